@@ -1,0 +1,1 @@
+"""What every cube shares: names, time, periods, probabilities, chunks, seeds and NetCDF."""

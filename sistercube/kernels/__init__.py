@@ -1,0 +1,1 @@
+"""Numba on plain arrays. Nothing here knows of xarray."""
