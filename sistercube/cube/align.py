@@ -1,0 +1,144 @@
+"""Aligning on purpose: by label, and never to a silently shorter series."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sistercube.cube.names import METHOD_DIMS, TIME, Cube, listing
+from sistercube.cube.time import calendar, checked_time, index_of, label, span, time_step
+from sistercube.errors import InputError, Status
+
+
+def as_array(given: Any, variable: str, what: str) -> xr.DataArray:
+    """A numeric DataArray from itself, a Dataset that holds ``variable``, or a pandas Series."""
+    if isinstance(given, xr.Dataset):
+        if variable not in given:
+            raise InputError(
+                f"the Dataset given as {what} has no {variable!r}, only "
+                f"{listing(given.data_vars)}; pass the variable itself"
+            )
+        given = given[variable]
+    if isinstance(given, pd.Series):
+        given = xr.DataArray(given.to_numpy(float, na_value=np.nan), coords={TIME: given.index})
+    if not isinstance(given, xr.DataArray):
+        raise InputError(
+            f"{what} must be an xarray.DataArray with a 'time' dimension, not "
+            f"{type(given).__name__}; sistercube.read makes one from a file"
+        )
+    if given.dtype.kind not in "fiu":
+        raise InputError(
+            f"{what} must hold numbers, not {given.dtype}; convert with .astype(float)"
+        )
+    return checked_time(given, what)
+
+
+def check_units(first: str | None, second: str | None, what: str, other: str) -> None:
+    """Refuse two known units that differ."""
+    from sistercube.cube.units import same_units
+
+    if first and second and first != second and not same_units(first, second):
+        raise InputError(
+            f"the units differ: {first} in {what}, {second} in {other}; convert one of them, "
+            "or correct attrs['units'] (--units)"
+        )
+
+
+def positions(wanted: pd.Index, held: pd.Index, what: str) -> np.ndarray:
+    """Where each wanted label stands among those held; −1 where it does not."""
+    if not held.is_unique:
+        raise InputError(
+            f"{held.name} {listing(held[held.duplicated()].unique())} is duplicated in {what}; "
+            "give each its own label"
+        )
+    found = held.get_indexer(wanted)
+    if (found < 0).any() and held.dtype.kind == wanted.dtype.kind == "f":
+        # A grid's coordinates come in single precision from one file and in double from another.
+        order = np.argsort(held.to_numpy())
+        tolerance = 2e-7 * np.abs(wanted.to_numpy())
+        near = held[order].get_indexer(wanted, method="nearest", tolerance=tolerance)
+        found = np.where(near < 0, -1, order[near])
+    return found
+
+
+def match_problems(cube: Cube, to: xr.DataArray | xr.Dataset, what: str, other: str) -> Cube:
+    """Select from ``cube`` the problems of ``to``, by label and in the order of ``to``."""
+    for dim in cube.dims:
+        if dim in METHOD_DIMS or (dim not in to.dims and dim not in to.coords):
+            continue
+        if dim not in cube.indexes or dim not in to.coords:
+            if dim in cube.indexes or dim in to.coords or cube.sizes[dim] != to.sizes[dim]:
+                raise InputError(
+                    f"{dim!r} cannot be matched between {what} and {other}; "
+                    f"give both a coordinate that labels each {dim}"
+                )
+            continue
+        held = cube.get_index(dim)
+        wanted = pd.Index(np.atleast_1d(to[dim].values))
+        if dim in to.dims and held.equals(wanted) and held.is_unique:
+            continue
+        found = positions(wanted, held, what)
+        if (found < 0).any():
+            raise InputError(
+                f"{dim} {listing(wanted[found < 0])} is in {other} but not in {what}, which has "
+                f"{listing(held)}; select the common ones with .sel({dim}=...)"
+            )
+        chosen = found if dim in to.dims else int(found[0])
+        cube = cube.isel({dim: chosen}).assign_coords({dim: to[dim].variable})
+    return cube
+
+
+def match_time(cube: Cube, to: Any, what: str, other: str, *, overlap: bool = True) -> Cube:
+    """Put ``cube`` on the sorted time axis of ``to``, with NaN where it has no step.
+
+    Another calendar or time step is refused, and with ``overlap`` so are axes that share no step.
+    """
+    held, wanted = index_of(cube), index_of(to)
+    if calendar(held) != calendar(wanted):
+        raise InputError(
+            f"the calendars differ: {calendar(held)} in {what}, {calendar(wanted)} in {other}; "
+            "give both the same, for example with .convert_calendar()"
+        )
+    if held.equals(wanted):
+        return cube
+    if type(held) is not type(wanted) and calendar(held) == "standard":
+        cube = cube.convert_calendar("standard", use_cftime=isinstance(wanted, xr.CFTimeIndex))
+        held = index_of(cube)
+    step, other_step = time_step(held), time_step(wanted)
+    if step and other_step and step != other_step:
+        raise InputError(
+            f"the time steps differ: {step} in {what}, {other_step} in {other}; "
+            "resample one of them, or reindex it with NaN where it has no value"
+        )
+    found = held.get_indexer(wanted)
+    interleaved = held[0] <= wanted[-1] and wanted[0] <= held[-1]
+    if (found < 0).all() and (overlap or interleaved):
+        remedy = (
+            f"their stamps differ ({label(held[0])} against {label(wanted[0])}), so give both the "
+            "same, for example with .dt.floor('D')"
+            if interleaved
+            else "give series that cover the same dates"
+        )
+        raise InputError(
+            f"there are no common time steps in {what} ({span(held)}) and {other} "
+            f"({span(wanted)}); {remedy}",
+            Status.NO_DATA,
+        )
+    if found[0] >= 0 and np.all(np.diff(found) == 1):
+        return cube.isel({TIME: slice(found[0], found[-1] + 1)})
+    return cube.reindex({TIME: wanted})
+
+
+def align_observed(observed: Any, to: xr.DataArray, other: str) -> xr.DataArray:
+    """Observations on the time axis and problems of ``to``, which ``other`` names in messages."""
+    what = "the observations"
+    observed = as_array(observed, "observed", what)
+    for dim in METHOD_DIMS:
+        if dim != TIME and dim in observed.dims:
+            raise InputError(
+                f"{what} have a {dim!r} dimension; they are one series for each problem, "
+                "so check the order of the arguments"
+            )
+    check_units(observed.attrs.get("units"), to.attrs.get("units"), what, other)
+    return match_time(match_problems(observed, to, what, other), to, what, other)

@@ -1,0 +1,102 @@
+"""Describe a Dataset as the CF conventions ask."""
+
+import json
+from collections.abc import Hashable
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sistercube._version import __version__
+from sistercube.cube.names import STATION, TIME, describe
+from sistercube.cube.time import is_dated
+from sistercube.cube.units import canonical
+
+#: Raise it when a stored file changes its meaning, and teach the loaders the old one.
+FORMAT_VERSION = 1
+
+_KNOWN: dict[Hashable, dict[Hashable, Any]] = {
+    "latitude": {**describe("latitude", "degrees_north"), "standard_name": "latitude"},
+    "longitude": {**describe("longitude", "degrees_east"), "standard_name": "longitude"},
+    "area": describe("catchment area", "km2"),
+    "observed": describe("observed discharge"),
+    "pet": describe("potential evaporation"),
+}
+# These would describe the input's packing, range or neighbours, not what is written.
+_STALE = (
+    *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "coordinates"),
+    *("valid_range", "valid_min", "valid_max", "actual_range", "grid_mapping", "cell_measures"),
+)
+
+
+def _storable(value: Any) -> Any:
+    """NetCDF attributes hold numbers and strings only."""
+    if isinstance(value, bool | np.bool_):
+        return int(value)
+    if isinstance(value, str | int | float | np.number):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.ndim == 1:
+        return value
+    return json.dumps(value, default=str)
+
+
+def _describe_variable(name: Hashable, variable: xr.Variable, dataset: xr.Dataset) -> None:
+    attrs = {**_KNOWN.get(name, {}), **variable.attrs}
+    attrs = {key: _storable(value) for key, value in attrs.items() if key not in _STALE}
+    if attrs.get("bounds") not in dataset.variables:
+        attrs.pop("bounds", None)
+    if isinstance(attrs.get("units"), str) and name not in dataset.coords:
+        attrs["units"] = canonical(attrs["units"])
+    if "standard_name" not in attrs:
+        attrs.setdefault("long_name", str(name).replace("_", " "))
+    variable.attrs, variable.encoding = attrs, {}
+    if name in dataset.dims and variable.dtype.kind in "fiumM":
+        variable.encoding["_FillValue"] = None
+
+
+def _link_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """Turn auxiliary coordinates into plain variables that the data variables point to."""
+    auxiliary = {n: c for n, c in dataset.coords.items() if n not in dataset.dims}
+    mappings = [n for n, c in auxiliary.items() if {"grid_mapping_name", "crs_wkt"} & set(c.attrs)]
+    axes = {n for n, c in dataset.coords.items() if c.attrs.get("axis") in ("X", "Y")}
+    axes |= {"x", "y", "lon", "lat", "rlon", "rlat", "longitude", "latitude"}
+    unused = set(auxiliary)
+    for name in dataset.data_vars:
+        variable = dataset.variables[name]
+        own = [n for n, c in auxiliary.items() if set(c.dims) <= set(variable.dims)]
+        unused -= set(own)
+        if own:
+            variable.attrs["coordinates"] = " ".join(map(str, own))
+        if mappings and axes & set(variable.dims):
+            variable.attrs["grid_mapping"] = str(mappings[0])
+    plain = dataset.reset_coords()
+    if unused:
+        plain.attrs["coordinates"] = " ".join(sorted(map(str, unused)))
+    return plain
+
+
+def as_cf(dataset: xr.Dataset) -> xr.Dataset:
+    """A shallow copy that is ready to write: CF attributes, versions, and no inherited encoding."""
+    dataset = dataset.copy()
+    for name, variable in dataset.variables.items():
+        _describe_variable(name, variable, dataset)
+    attrs = {key: _storable(value) for key, value in dataset.attrs.items() if key != "featureType"}
+    if TIME in dataset.indexes and is_dated(dataset):
+        time = dataset.variables[TIME]
+        time.attrs.update(standard_name="time", axis="T")
+        if getattr(dataset.get_index(TIME), "calendar", "standard") in ("standard", "julian"):
+            time.attrs["units_metadata"] = "leap_seconds: none"
+    if STATION in dataset.coords and TIME in dataset.dims:
+        dataset.variables[STATION].attrs["cf_role"] = "timeseries_id"
+        attrs["featureType"] = "timeSeries"
+    written = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by sistercube {__version__}"
+    dataset.attrs = {
+        "title": "sistercube output",
+        "format_version": FORMAT_VERSION,
+        **attrs,
+        "Conventions": "CF-1.11",
+        "history": "\n".join(filter(None, [str(attrs.get("history", "")), written])),
+        "sistercube_version": __version__,
+    }
+    return _link_coordinates(dataset)

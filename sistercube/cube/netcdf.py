@@ -1,0 +1,152 @@
+"""Write NetCDF from one process, slab by slab, and open what was written."""
+
+import os
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import dask
+import netCDF4
+import numpy as np
+import xarray as xr
+from dask.array.core import slices_from_chunks
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from sistercube.cube.cf import FORMAT_VERSION, as_cf
+from sistercube.cube.execution import stream
+from sistercube.cube.faults import warn_of_lost_sisters, warn_of_statuses
+from sistercube.cube.files import whole_file
+from sistercube.errors import InputError
+
+_COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
+
+
+def save(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> None:
+    """Write a Dataset as CF NetCDF, whole or not at all.
+
+    Lazy variables are computed together, chunk by chunk, and written by the calling process, so
+    they may be larger than memory. A file that is there already is replaced only once the new one
+    is complete. Problems whose `status` is not ok, and missing sisters, are warned of.
+
+    Parameters
+    ----------
+    dataset
+        Everything in it is written. Select first to leave out the per-sister cubes.
+    path
+        The file to write. Its folder is made if need be.
+
+    Examples
+    --------
+    >>> import tempfile, xarray as xr, sistercube as sc
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sc.save(xr.Dataset({"flow": ("time", [1.0, 2.0])}), f"{folder}/flow.nc")
+    ...     print(xr.load_dataset(f"{folder}/flow.nc")["flow"].values)
+    [1. 2.]
+    """
+    if isinstance(dataset, xr.DataArray):
+        dataset = dataset.to_dataset(name=dataset.name or "values")
+    if not isinstance(dataset, xr.Dataset):
+        raise InputError(
+            f"save takes a Dataset, not {type(dataset).__name__}; a Fit and a Result have their "
+            "own .save()"
+        )
+    write(dataset, path)
+    if {"status", "sister_count"} & set(dataset.variables):
+        with xr.open_dataset(path, engine="netcdf4") as written:
+            if "flag_meanings" in getattr(written.get("status"), "attrs", ()):
+                warn_of_statuses(written["status"])
+            if "n_sisters" in getattr(written.get("sister_count"), "attrs", ()):
+                count = written["sister_count"]
+                warn_of_lost_sisters(count, int(count.attrs["n_sisters"]))
+
+
+def write(dataset: xr.Dataset, path: str | os.PathLike[str], *, compress: bool = False) -> None:
+    """Do the work of `save`, without its warnings."""
+    dataset = as_cf(dataset)
+    lazy = {
+        name: variable
+        for name, variable in dataset.variables.items()
+        if variable.chunks is not None and variable.dtype.kind in "fiub" and variable.size
+    }
+    rest = dataset.drop_vars(list(lazy)).compute()
+    for variable in rest.variables.values():
+        if compress and variable.ndim and variable.dtype.kind in "fiub":
+            variable.encoding.update(_COMPRESSION)
+    with whole_file(path) as temporary:
+        # Opening it plainly first gives the system's own reason when it cannot be written.
+        temporary.touch()
+        try:
+            rest.to_netcdf(temporary, engine="netcdf4")
+            if lazy:
+                _append(lazy, temporary, compress)
+        except RuntimeError as error:
+            if "NetCDF" not in str(error):
+                raise
+            raise OSError(f"{path} could not be written ({error}); is the disk full?") from error
+
+
+def _create(file: Any, name: Hashable, variable: xr.Variable, compress: bool) -> Any:
+    for dim, size in variable.sizes.items():
+        if dim not in file.dimensions:
+            file.createDimension(dim, size)
+    is_flag = variable.dtype.kind == "b"
+    target = file.createVariable(
+        name,
+        "i1" if is_flag else variable.dtype,
+        variable.dims,
+        fill_value=np.nan if variable.dtype.kind == "f" else False,
+        # Slabs that match the file's chunks are written in one piece, and need no cache.
+        chunksizes=variable.data.chunksize or None,
+        chunk_cache=2**20,
+        **(_COMPRESSION if compress and variable.ndim else {}),
+    )
+    target.set_auto_maskandscale(False)
+    target.setncatts({**variable.attrs, **({"dtype": "bool"} if is_flag else {})})
+    return target
+
+
+def _append(variables: dict[Hashable, xr.Variable], path: Path, compress: bool) -> None:
+    # The NetCDF library is not thread-safe, and other threads may be reading lazy input.
+    with NETCDF4_PYTHON_LOCK:
+        file = netCDF4.Dataset(path, "a")
+    try:
+        with NETCDF4_PYTHON_LOCK:
+            targets = [_create(file, name, v, compress) for name, v in variables.items()]
+        tasks, slabs = [], []
+        arrays = dask.optimize(*(variable.data for variable in variables.values()))
+        for target, array in zip(targets, arrays, strict=True):
+            tasks += list(array.to_delayed(optimize_graph=False).ravel())
+            slabs += [(target, where) for where in slices_from_chunks(array.chunks)]
+
+        def write_slab(position: int, values: np.ndarray) -> None:
+            target, where = slabs[position]
+            with NETCDF4_PYTHON_LOCK:
+                target[where or ...] = np.asarray(values, dtype=target.dtype)
+
+        stream(tasks, write_slab)
+    finally:
+        with NETCDF4_PYTHON_LOCK:
+            file.close()
+
+
+def open_stored(path: str | os.PathLike[str], what: str, **options: Any) -> xr.Dataset:
+    """Open a file that this package wrote, refusing one of a newer format than it knows."""
+    if not Path(path).is_file():
+        raise InputError(f"{path} is not a file; give the path of {what}")
+    try:
+        dataset = xr.open_dataset(path, engine="netcdf4", **options)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is not a whole NetCDF file ({error}); give the path of {what}"
+        ) from None
+    version = dataset.attrs.get("format_version")
+    if not isinstance(version, int | np.integer):
+        dataset.close()
+        raise InputError(f"{path} is not {what}: it has no sistercube format version")
+    if version > FORMAT_VERSION:
+        dataset.close()
+        raise InputError(
+            f"{path} has format version {version}, and this sistercube reads up to version "
+            f"{FORMAT_VERSION}; upgrade sistercube"
+        )
+    return dataset

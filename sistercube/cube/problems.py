@@ -1,0 +1,240 @@
+"""Run a function of plain arrays on every independent problem of a cube."""
+
+import logging
+import math
+import uuid
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.chunks import CHUNK_BYTES, Chunks, limit_problems, pieces
+from sistercube.cube.names import METHOD_DIMS, SISTER, STATUS_ATTRS, is_lazy
+from sistercube.errors import InputError, Status
+
+#: The dimension of outputs that hold one entry for each chunk of sisters, to be reduced.
+PARTIAL = "sister_chunk"
+_NOT_INHERITED = (*METHOD_DIMS, "status", "fingerprint", "warmup", "calibrated")
+
+logger = logging.getLogger("sistercube")
+
+
+@dataclass(frozen=True)
+class Output:
+    """One result of a problem: the sizes of its dimensions, its type, and its value on failure.
+
+    ``fill`` defaults to NaN for floats, None for objects and zero for the rest. A ``partial``
+    output is computed for each chunk of sisters and gains the leading dimension `PARTIAL`.
+    """
+
+    sizes: Mapping[str, int] = field(default_factory=dict)
+    dtype: Any = "float64"
+    fill: Any = None
+    partial: bool = False
+
+    def blank(self, shape: tuple[int, ...]) -> np.ndarray:
+        """An array that holds the value for failure."""
+        default = {"f": np.nan, "O": None}.get(np.dtype(self.dtype).kind, 0)
+        return np.full(shape, default if self.fill is None else self.fill, dtype=self.dtype)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """The task for one block of problems. Its arrays have the problem dimensions last."""
+
+    function: Callable[..., Mapping[str, Any]]
+    names: tuple[str, ...]
+    input_dims: tuple[tuple[str, ...], ...]
+    outputs: Mapping[str, Output]
+    problems: tuple[str, ...]
+    strict: bool
+
+    def __call__(self, *arrays: np.ndarray) -> dict[str, np.ndarray]:
+        sizes = {
+            dim: size
+            for dims, array in zip(self.input_dims, arrays, strict=True)
+            for dim, size in zip(dims, np.shape(array), strict=True)
+        }
+        shape = tuple(sizes[dim] for dim in self.problems)
+        results = {}
+        for name, output in self.outputs.items():
+            core = [sizes.get(d, n) if d == SISTER else n for d, n in output.sizes.items()]
+            results[name] = output.blank((*shape, *core))
+        own = [
+            [self.problems.index(d) for d in dims if d in self.problems] for dims in self.input_dims
+        ]
+        for index in np.ndindex(shape):
+            given = {
+                name: np.asarray(array)[(..., *(index[axis] for axis in axes))]
+                for name, array, axes in zip(self.names, arrays, own, strict=True)
+            }
+            for name, value in self._solve(given).items():
+                results[name][index] = value
+        return {name: self._arranged(name, result) for name, result in results.items()}
+
+    def _solve(self, given: dict[str, np.ndarray]) -> Mapping[str, Any]:
+        try:
+            return self.function(**{k: v if v.ndim else v[()] for k, v in given.items()})
+        except Exception as error:
+            if self.strict or isinstance(error, MemoryError):
+                raise
+            if isinstance(error, InputError):
+                return {"status": error.status}
+            logger.exception("a problem failed and gets the status 'failed'")
+            return {"status": Status.FAILED}
+
+    def _arranged(self, name: str, result: np.ndarray) -> np.ndarray:
+        count = len(self.problems)
+        result = np.moveaxis(result, range(count), range(-count, 0))
+        return result[None] if self.outputs[name].partial else result
+
+
+def map_problems(
+    function: Callable[..., Mapping[str, Any]],
+    inputs: Mapping[str, xr.DataArray],
+    outputs: Mapping[str, Output],
+    *,
+    problems: Sequence[str],
+    split_sisters: bool = False,
+    lazy: bool = False,
+    problems_per_task: int = 4096,
+    coords: Mapping[Hashable, Any] | None = None,
+) -> xr.Dataset:
+    """Call ``function(**arrays)`` for each problem, and gather the dictionaries that it returns.
+
+    Parameters
+    ----------
+    function
+        Gets one problem's part of each input, with the remaining dimensions in the input's order.
+        The arrays may be strided, read-only views. It must be picklable, and may leave out outputs.
+        An `InputError` from it raises if the input is a single problem in memory. Otherwise the
+        problem gets blank outputs and the error's status.
+    inputs
+        Arrays that are aligned already. Each may lack any of the problem dimensions.
+    outputs
+        What ``function`` returns. `status` is added.
+    problems
+        The dimensions that hold independent problems. They come last in the result.
+    split_sisters
+        Hand ``function`` one chunk of sisters at a time. Every output must then be over `sister`
+        or be partial. The status is the highest of the chunks'.
+    lazy
+        Give a lazy result even for input in memory.
+    problems_per_task
+        A limit for costly functions. Memory may set a lower one.
+    coords
+        Coordinates for the outputs' own dimensions. Those over the problems are inherited.
+    """
+    problems = tuple(problems)
+    outputs = {**outputs, "status": Output(dtype="int8", partial=split_sisters)}
+    variables = {
+        name: array.variable.transpose(..., *(dim for dim in problems if dim in array.dims))
+        for name, array in inputs.items()
+    }
+    sizes = {str(dim): size for v in variables.values() for dim, size in v.sizes.items()}
+    lazy = lazy or is_lazy(*inputs.values())
+    strict = not lazy and all(sizes[dim] == 1 for dim in problems)
+    input_dims = tuple(tuple(map(str, v.dims)) for v in variables.values())
+    block = _Block(function, tuple(inputs), input_dims, outputs, problems, strict)
+    dims = {
+        name: ((PARTIAL,) if output.partial else ()) + (*output.sizes, *problems)
+        for name, output in outputs.items()
+    }
+    arrays: Mapping[str, Any]
+    if strict:
+        arrays = block(*(variable.values for variable in variables.values()))
+    else:
+        chunks = _chunks(list(variables.values()), block, sizes, split_sisters, problems_per_task)
+        arrays = _graph(block, list(variables.values()), chunks, dims)
+    result = {name: xr.Variable(dims[name], array) for name, array in arrays.items()}
+    if split_sisters:
+        result["status"] = result["status"].max(PARTIAL)
+    result["status"].attrs = dict(STATUS_ATTRS)
+    gathered = xr.Dataset(result) if lazy else xr.Dataset(result).compute()
+    return gathered.assign_coords({**problem_coords(problems, *inputs.values()), **(coords or {})})
+
+
+def problem_coords(
+    problems: Sequence[str], *cubes: xr.DataArray | xr.Dataset
+) -> dict[Hashable, xr.Variable]:
+    """The coordinates that describe the problems, such as labels, area and grid mapping."""
+    return {
+        name: coordinate.variable
+        for cube in reversed(cubes)
+        for name, coordinate in cube.coords.items()
+        if set(coordinate.dims) <= set(problems) and name not in _NOT_INHERITED
+    }
+
+
+def _chunks(
+    variables: list[xr.Variable],
+    block: _Block,
+    sizes: Mapping[str, int],
+    split_sisters: bool,
+    problems_per_task: int,
+) -> dict[str, Chunks]:
+    """Follow the largest lazy input's chunks, and cut them where a task would grow too big."""
+    held: dict[Hashable, Chunks] = {}
+    for variable in sorted(variables, key=lambda variable: variable.size):
+        held.update(variable.chunksizes)
+    shapes = [dict(output.sizes) for output in block.outputs.values()]
+    shapes += [{d: sizes[d] for d in dims if d not in block.problems} for dims in block.input_dims]
+    chunks: dict[str, Chunks] = {}
+    if split_sisters:
+        per_sister = [math.prod(s.values()) // s[SISTER] for s in shapes if SISTER in s]
+        most = CHUNK_BYTES // (8 * max(per_sister))
+        chunks[SISTER] = pieces(held.get(SISTER, (sizes[SISTER],)), most)
+        shapes = [s | {SISTER: max(chunks[SISTER])} if SISTER in s else s for s in shapes]
+    per_problem = 8 * max(math.prod(shape.values()) for shape in shapes)
+    most = min(max(CHUNK_BYTES // max(per_problem, 1), 1), problems_per_task)
+    return chunks | limit_problems({d: held.get(d, (sizes[d],)) for d in block.problems}, most)
+
+
+def _graph(
+    block: _Block,
+    variables: list[xr.Variable],
+    chunks: Mapping[str, Chunks],
+    dims: Mapping[str, tuple[str, ...]],
+) -> dict[str, da.Array]:
+    """One task for each block, and one to pick each output from its dictionary."""
+    arguments: list[Any] = []
+    for variable, own in zip(variables, block.input_dims, strict=True):
+        wanted = tuple(chunks.get(dim, (variable.sizes[dim],)) for dim in own)
+        if variable.chunks is None:
+            array = da.from_array(variable.values, chunks=wanted, name=False)
+        else:
+            array = variable.data.rechunk(wanted)
+        arguments += [array, own]
+    function = block.function
+    name = getattr(getattr(function, "func", function), "__name__", "problems").strip("_")
+    token = uuid.uuid4().hex
+    blocks = da.blockwise(
+        block,
+        tuple(chunks),
+        *arguments,
+        concatenate=True,
+        align_arrays=False,
+        name=f"{name}-{token}",
+        meta=np.empty((0,) * len(chunks), dtype=object),
+    )
+    arrays = {}
+    for key, output in block.outputs.items():
+        index = tuple(SISTER if dim == PARTIAL else dim for dim in dims[key])
+        arrays[key] = da.blockwise(
+            getitem,
+            index,
+            blocks,
+            tuple(chunks),
+            key,
+            None,
+            new_axes={dim: size for dim, size in output.sizes.items() if dim not in chunks},
+            adjust_chunks={SISTER: 1} if output.partial else None,
+            align_arrays=False,
+            name=f"{key}-{token}",
+            meta=np.empty((0,) * len(index), dtype=output.dtype),
+        )
+    return arrays
