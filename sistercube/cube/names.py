@@ -41,7 +41,7 @@ def in_order(cube: Cube) -> Cube:
 
 
 def describe(long_name: str, units: str | None = None) -> dict[Hashable, Any]:
-    """A variable's attributes, made afresh so that none of the input's leak. Units may be unknown."""
+    """Attributes made afresh, so that none of the input's leak. Units may be unknown."""
     return {"long_name": long_name} | ({} if units is None else {"units": units})  # type: ignore[return-value]
 
 

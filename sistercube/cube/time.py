@@ -149,7 +149,8 @@ def year_fraction(time: Any) -> np.ndarray:
     """How far into its year each date lies, from 0 to 1."""
     index = index_of(time)
     length = 360 if getattr(index, "calendar", "") == "360_day" else 365.25
-    return (np.asarray(index.dayofyear) - 1 + np.asarray(index.hour) / 24) / length
+    day = index.day_of_year if isinstance(index, pd.DatetimeIndex) else index.dayofyear
+    return (np.asarray(day) - 1 + np.asarray(index.hour) / 24) / length
 
 
 def label(value: Any) -> str:

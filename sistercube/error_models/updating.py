@@ -1,0 +1,125 @@
+"""Any error model, told of the latest known errors.
+
+Two models are trained: one without those errors and one with them. Where the latest observation
+is d steps older than it should be, the two are mixed as a first-order autoregression would mix
+them. With w = ρᵈ, the median moves by 1 − w toward the plain one, and each quantile's squared
+distance from it is w² of the updated model's plus 1 − w² of the plain one's.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sistercube.cube.names import QUANTILE
+from sistercube.cube.problems import Output
+from sistercube.error_models.protocol import Design, ErrorModel, Sample, State, VectorisedModel
+from sistercube.errors import InputError, Status
+
+#: The last predictor: by how many steps the latest observation is overdue.
+OVERDUE = "overdue"
+#: An observation that is overdue by this many steps is forgotten.
+FORGOTTEN = 60
+_PREFIX = "updated_"
+
+
+def is_error_predictor(name: str) -> bool:
+    """Whether a predictor is made from observed errors."""
+    return name.split(":")[0] == "error"
+
+
+def _designs(design: Design) -> tuple[Design, Design]:
+    updated = design.predictors[:-1]
+    plain = tuple(name for name in updated if not is_error_predictor(name))
+    return replace(design, predictors=plain), replace(design, predictors=updated)
+
+
+def _columns(predictors: np.ndarray, design: Design) -> np.ndarray:
+    return np.ascontiguousarray(predictors[:, : len(design.predictors)])
+
+
+class Updating(VectorisedModel):
+    """The predictors are the plain ones, then those from errors, then `OVERDUE`."""
+
+    def __init__(self, model: ErrorModel) -> None:
+        self.model = model
+
+    def layout(self, design: Design) -> Mapping[str, Output]:
+        plain, updated = _designs(design)
+        layout = {**self.model.layout(plain), "persistence": Output()}
+        for name, output in self.model.layout(updated).items():
+            sizes = {d if d == QUANTILE else _PREFIX + d: n for d, n in output.sizes.items()}
+            layout[_PREFIX + name] = replace(output, sizes=sizes)
+        return layout
+
+    def train(self, sample: Sample) -> State:
+        return self._train(sample, each=False)
+
+    def train_each(self, sample: Sample) -> State:
+        return self._train(sample, each=True)
+
+    def _train(self, sample: Sample, each: bool) -> State:
+        plain, updated = _designs(sample.design)
+        fresh = np.where(sample.predictors[:, -1] == 0, sample.error, np.nan)
+        rows = int((~np.isnan(fresh)).sum(axis=1).max())
+        if rows < updated.fewest_rows:
+            raise InputError(
+                f"only {rows} observations in training follow another one closely enough to learn "
+                "updating from; lengthen the training period, or leave out update (--update)",
+                Status.TOO_FEW_OBSERVATIONS,
+            )
+        train = self.model.train_each if each else self.model.train
+        without = train(
+            replace(sample, design=plain, predictors=_columns(sample.predictors, plain))
+        )
+        columns = _columns(sample.predictors, updated)
+        knowing = train(replace(sample, design=updated, predictors=columns, error=fresh))
+        persistence = _persistence(sample.error)
+        return {
+            **without,
+            **{_PREFIX + name: value for name, value in knowing.items()},
+            "persistence": persistence if each else persistence.mean(),
+        }
+
+    def predict_sisters(
+        self, state: State, predictors: np.ndarray, design: Design, *, each: bool
+    ) -> np.ndarray:
+        plain, updated = _designs(design)
+        names = list(self.model.layout(plain))
+        knowing = {name: state[_PREFIX + name] for name in names}
+        result = self.model.predict_sisters(
+            knowing, _columns(predictors, updated), updated, each=each
+        )
+        late = np.flatnonzero((predictors[:, -1] > 0).any(axis=0))
+        if late.size:
+            overdue = predictors[:, -1:, late]
+            columns = _columns(predictors[:, :, late], plain)
+            without = {name: state[name] for name in names}
+            fallback = self.model.predict_sisters(without, columns, plain, each=each)
+            persistence = np.reshape(state["persistence"], (-1, 1, 1))
+            weight = persistence**overdue * (1 - overdue / FORGOTTEN)
+            result[:, :, late] = _mix(result[:, :, late], fallback, weight)
+        return result
+
+
+def _persistence(error: np.ndarray) -> np.ndarray:
+    """Each sister's lag-one autocorrelation of errors, within [0, 1]."""
+    present = ~np.isnan(error)
+    mean = np.nansum(error, axis=1) / np.maximum(present.sum(axis=1), 1)
+    anomaly = np.where(present, error - mean[:, None], 0.0)
+    earlier, later = anomaly[:, :-1] * present[:, 1:], anomaly[:, 1:] * present[:, :-1]
+    size = np.sqrt((earlier**2).sum(axis=1) * (later**2).sum(axis=1))
+    return np.clip((earlier * later).sum(axis=1) / np.where(size > 0, size, 1), 0, 1)
+
+
+def _mix(updated: np.ndarray, plain: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    count = plain.shape[1]
+    centre, square = 0.0, 0.0
+    for quantiles, share, square_share in (
+        (updated, weight, weight**2),
+        (plain, 1 - weight, 1 - weight**2),
+    ):
+        middle = quantiles[:, [(count - 1) // 2, count // 2]].mean(axis=1, keepdims=True)
+        centre = centre + share * middle
+        square = square + square_share * (quantiles - middle) * np.abs(quantiles - middle)
+    return centre + np.sign(square) * np.sqrt(np.abs(square))

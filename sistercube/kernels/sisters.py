@@ -1,0 +1,92 @@
+"""Passes over a chunk of sisters. Time is the last axis, so that the loops vectorise."""
+
+import numpy as np
+
+from sistercube.kernels.jit import kernel
+
+
+@kernel()
+def summarise(sisters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The sum, count, least and largest of the sisters that are present, at each step."""
+    steps = sisters.shape[1]
+    total, count = np.zeros(steps), np.zeros(steps)
+    least, largest = np.full(steps, np.inf), np.full(steps, -np.inf)
+    for k in range(sisters.shape[0]):
+        for t in range(steps):
+            value = sisters[k, t]
+            total[t] += value if value == value else 0.0
+            count[t] += value == value
+            least[t] = value if value < least[t] else least[t]
+            largest[t] = value if value > largest[t] else largest[t]
+    return total, count, least, largest
+
+
+@kernel()
+def lines(coefficients: np.ndarray, predictors: np.ndarray) -> np.ndarray:
+    """Evaluate (sister or 1, line, 1 + predictor) on (sister, predictor, time)."""
+    sisters, width, steps = predictors.shape
+    result = np.empty((sisters, coefficients.shape[1], steps))
+    for k in range(sisters):
+        own = coefficients[k if coefficients.shape[0] > 1 else 0]
+        for line in range(own.shape[0]):
+            target, intercept, slope = result[k, line], own[line, 0], own[line, 1]
+            column = predictors[k, 0]
+            for t in range(steps):
+                target[t] = intercept + slope * column[t]
+            for j in range(1, width):
+                column, slope = predictors[k, j], own[line, 1 + j]
+                for t in range(steps):
+                    target[t] += slope * column[t]
+    return result
+
+
+@kernel()
+def sort_quantiles(quantiles: np.ndarray) -> None:
+    """Sort (sister, quantile, time) along quantile, in place.
+
+    Crossings are rare, so an insertion sort of whole rows mostly only looks.
+    """
+    for k in range(quantiles.shape[0]):
+        for row in range(1, quantiles.shape[1]):
+            for upper in range(row, 0, -1):
+                low, high = quantiles[k, upper - 1], quantiles[k, upper]
+                crossed = 0
+                for t in range(low.size):
+                    crossed += low[t] > high[t]
+                if crossed == 0:
+                    break
+                for t in range(low.size):
+                    a, b = low[t], high[t]
+                    low[t] = b if a > b else a
+                    high[t] = a if a > b else b
+
+
+@kernel()
+def subtract_mirror(sisters: np.ndarray, error: np.ndarray, squared: bool) -> np.ndarray:
+    """z(p) = ζ − e(1 − p), for errors over (sister or 1, quantile, time).
+
+    ``squared`` also undoes the square-root transform, which is common enough to fuse.
+    """
+    count = error.shape[1]
+    result = np.empty((sisters.shape[0], count, sisters.shape[1]))
+    for k in range(sisters.shape[0]):
+        own, sister = error[k if error.shape[0] > 1 else 0], sisters[k]
+        for q in range(count):
+            target, mirrored = result[k, q], own[count - 1 - q]
+            for t in range(sister.size):
+                z = sister[t] - mirrored[t]
+                target[t] = z * abs(z) if squared else z
+    return result
+
+
+@kernel()
+def accumulate(auxiliary: np.ndarray, total: np.ndarray, count: np.ndarray) -> None:
+    """Add (sister, quantile, time) to ``total`` and ``count`` wherever a sister is present."""
+    for k in range(auxiliary.shape[0]):
+        first = auxiliary[k, 0]
+        for t in range(first.size):
+            count[t] += first[t] == first[t]
+        for q in range(auxiliary.shape[1]):
+            target, source = total[q], auxiliary[k, q]
+            for t in range(first.size):
+                target[t] += source[t] if source[t] == source[t] else 0.0

@@ -1,0 +1,169 @@
+"""`Fit`: the trained error models, as a Dataset."""
+
+import json
+import os
+from typing import Any
+
+import xarray as xr
+
+from sistercube.cube.faults import warn_of_statuses
+from sistercube.cube.names import SISTER, is_lazy, problem_dims
+from sistercube.cube.netcdf import open_stored, write
+from sistercube.cube.periods import Period
+from sistercube.error_models import ERROR_MODELS, resolve_error_model
+from sistercube.errors import InputError
+from sistercube.method.prediction import predict
+from sistercube.method.settings import Settings
+
+
+class Fit:
+    """Trained error models, one set for each problem. `fit` and `load_fit` make them.
+
+    Attributes
+    ----------
+    dataset
+        The whole fitted state, with each problem's `status` and `n_observed`. Its attribute
+        ``settings`` records, as JSON, what `fit` was told and what it chose.
+    """
+
+    def __init__(self, dataset: xr.Dataset, settings: Settings) -> None:
+        self.dataset = dataset
+        self._settings = settings
+
+    def __repr__(self) -> str:
+        settings, sizes = self._settings, self.dataset.sizes
+        dims = (SISTER, *problem_dims(self.dataset["status"]))
+        return (
+            f"<sistercube.Fit: {settings.error_model.name}, variant {settings.variant}, "
+            + ", ".join(f"{dim}: {sizes[dim]}" for dim in dims)
+            + (", lazy>" if is_lazy(self.dataset) else ">")
+        )
+
+    def compute(self, **options: Any) -> "Fit":
+        """The same fit, in memory. ``options`` go to Dask."""
+        return Fit(self.dataset.compute(**options), self._settings)
+
+    def persist(self, **options: Any) -> "Fit":
+        """The same fit, computed and held by Dask; on a cluster, by its workers."""
+        return Fit(self.dataset.persist(**options), self._settings)
+
+    def predict(
+        self,
+        sisters: xr.DataArray,
+        *,
+        period: Period = None,
+        covariates: Any = None,
+        observed: xr.DataArray | None = None,
+        combine: str = "quantiles",
+    ) -> xr.Dataset:
+        """Turn sisters into predictive quantiles.
+
+        Parameters
+        ----------
+        sisters
+            Over (sister, time, ...), in the units and time step of training. Pass the steps before
+            ``period`` too if the predictors look back. Variant 1 takes the sisters that it learnt
+            on, or some of them, in any order.
+        period
+            The steps to predict. By default, all.
+        covariates
+            Those that the fit was trained with.
+        observed
+            Used only by a fit with ``update``, and then only as known before each step.
+        combine
+            Average the sisters' ``"quantiles"``, as the paper does, or their ``"distributions"``.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy. `predictive_quantile` (time, quantile, ...) is the result, and computing it alone
+            never builds the cubes `error_quantile` and `auxiliary_quantile` (sister, time,
+            quantile, ...). All are in the data's units. `sister_prediction`, `mean_sister`,
+            `sister_count`, `extrapolated`, `in_sample`, `training_maximum` and `status` go with it.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, sistercube as sc
+        >>> flow = xr.DataArray(np.linspace(1, 9, 400), dims="time")
+        >>> sisters = flow + xr.DataArray([1.0, 2.0], dims="sister")
+        >>> prediction = sc.fit(sisters, flow).predict(sisters, period="399:")
+        >>> float(prediction["predictive_quantile"].sel(quantile=0.5, time=399).round(6))
+        9.0
+        """
+        return predict(self.dataset, self._settings, sisters, period, covariates, observed, combine)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as NetCDF, whole or not at all. `load_fit` reads it."""
+        check_savable(self._settings)
+        write(self.dataset, path, compress=True)
+        with xr.open_dataset(path, engine="netcdf4") as written:
+            warn_of_statuses(written["status"])
+
+
+def is_savable(settings: Settings) -> bool:
+    """Whether the error model's state is made of plain arrays."""
+    layout = settings.model.layout(settings.design)
+    return not any(output.blank(()).dtype.hasobject for output in layout.values())
+
+
+def check_savable(settings: Settings) -> None:
+    """Refuse a state that only a pickle could hold."""
+    if not is_savable(settings):
+        raise InputError(
+            f"the error model {settings.error_model.name!r} holds Python objects, and cannot be "
+            "saved without a pickle, which sistercube never writes. Save the prediction, use a "
+            "built-in error model, or give your ErrorModel a layout of arrays"
+        )
+
+
+def load_fit(path: str | os.PathLike[str], *, error_model: Any = None) -> Fit:
+    """Read a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path
+        The NetCDF file.
+    error_model
+        An instance of your own `ErrorModel`, if the fit was made with one.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, xarray as xr, sistercube as sc
+    >>> flow = xr.DataArray(np.linspace(1, 9, 400), dims="time")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sc.fit(flow * 1.1, flow).save(f"{folder}/fit.nc")
+    ...     sc.load_fit(f"{folder}/fit.nc")
+    <sistercube.Fit: quantile, variant 1, sister: 1>
+    """
+    with open_stored(path, "a saved fit") as dataset:
+        try:
+            dataset.load()
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"{path} is damaged ({error}); save the fit again") from None
+    return restore_fit(dataset, str(path), error_model)
+
+
+def restore_fit(dataset: xr.Dataset, source: str, error_model: Any = None) -> Fit:
+    """The fit whose Dataset this is. ``source`` names it in messages."""
+    if dataset.attrs.get("content") != "fit":
+        raise InputError(
+            f"{source} is not a saved fit; give a run's fit.nc, or what Fit.save wrote"
+        )
+    damaged = f"{source} is damaged: it lacks {{}}; save the fit again"
+    try:
+        name = json.loads(dataset.attrs["settings"])["error_model"]
+        if error_model is None and name not in ERROR_MODELS:
+            raise InputError(
+                f"{source} was made with the error model {name!r}, which is not built in; "
+                "pass an instance of it to load_fit as error_model="
+            )
+        model = resolve_error_model(name if error_model is None else error_model)
+        settings = Settings.from_json(dataset.attrs["settings"], model)
+    except (KeyError, json.JSONDecodeError):
+        raise InputError(damaged.format("its settings")) from None
+    if model.name != name:
+        raise InputError(f"{source} was made with the error model {name!r}, not {model.name!r}")
+    for variable in ("status", "trained", *settings.model.layout(settings.design)):
+        if variable not in dataset:
+            raise InputError(damaged.format(repr(variable)))
+    return Fit(dataset, settings)

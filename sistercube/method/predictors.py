@@ -1,0 +1,118 @@
+"""Predictors, named as a source followed by operations: ``"precipitation:sqrt:mean7"``."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sistercube.error_models import Context
+from sistercube.error_models.updating import FORGOTTEN, OVERDUE, is_error_predictor
+from sistercube.errors import InputError
+from sistercube.kernels.history import lagged, smoothed
+
+_OPERATION = re.compile(r"(lag|mean|anomaly)([1-9]\d*)|(change|abs|sqrt)")
+_SEASON = ("season_sine", "season_cosine")
+RESERVED = ("sister", "season", "error", OVERDUE, *_SEASON)
+
+
+def _operations(name: str) -> list[tuple[str, int]]:
+    found = []
+    for text in name.split(":")[1:]:
+        match = _OPERATION.fullmatch(text)
+        if match is None:
+            raise InputError(
+                f"predictor {name.removeprefix('sister:')!r} is not understood at {text!r}. Start "
+                "with sister, season or a covariate that was passed; go on with lagN, meanN, "
+                "anomalyN, change, abs or sqrt, as in 'lag1' or 'precipitation:mean7'"
+            )
+        found.append((match[1] or match[3], int(match[2] or text == "change")))
+    return found
+
+
+def column_names(given: Iterable[str], context: Context, updating: bool) -> tuple[str, ...]:
+    """The full name of each column: the sister first, and those that need observations last."""
+    names = ["sister"]
+    for name in map(str, given):
+        if name == "season":
+            if not context.dated:
+                raise InputError("the predictor 'season' needs dates, and time is undated; drop it")
+            names += _SEASON
+            continue
+        if name.split(":")[0] not in ("sister", "error", *context.covariates):
+            name = f"sister:{name}"
+        if is_error_predictor(name) and not updating:
+            raise InputError(f"the predictor {name!r} needs observations; set update (--update)")
+        _operations(name)
+        names.append(name)
+    ordered = sorted(dict.fromkeys(names), key=is_error_predictor)
+    return (*ordered, OVERDUE) if updating else tuple(ordered)
+
+
+def reach(names: Sequence[str], lag: int) -> int:
+    """How many steps before a period its predictors look, if observations come ``lag`` late."""
+    return max(
+        sum(steps for _, steps in _operations(name))
+        + (lag + FORGOTTEN if is_error_predictor(name) else 0)
+        for name in names
+    )
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What one problem's predictors are made from, beside the sisters. All are over time.
+
+    ``number`` counts the steps, so that it skips at a gap. ``observed`` is transformed, and is
+    known ``lag`` steps after its time.
+    """
+
+    number: np.ndarray
+    season: np.ndarray
+    covariates: Mapping[str, np.ndarray]
+    observed: np.ndarray
+    lag: int
+
+
+def _apply(values: np.ndarray, name: str, jump: np.ndarray) -> np.ndarray:
+    for operation, steps in _operations(name):
+        if operation == "abs":
+            values = np.abs(values)
+        elif operation == "sqrt":
+            values = np.copysign(np.sqrt(np.abs(values)), values)
+        else:
+            past = (lagged if operation in ("lag", "change") else smoothed)(values, jump, steps)
+            values = past if operation in ("lag", "mean") else values - past
+    return values
+
+
+def _latest(error: np.ndarray, around: Surroundings) -> tuple[np.ndarray, np.ndarray]:
+    """The position of the latest error known at each step, and by how much that is overdue."""
+    due = around.number - around.lag
+    allowed = np.searchsorted(around.number, due, side="right") - 1
+    known = np.maximum.accumulate(np.where(np.isnan(error), -1, np.arange(due.size)), axis=1)
+    latest = np.where(allowed < 0, -1, known[:, allowed])
+    overdue = np.where(latest < 0, FORGOTTEN, due - around.number[latest])
+    return latest, np.minimum(overdue, FORGOTTEN)
+
+
+def build(names: Sequence[str], sisters: np.ndarray, around: Surroundings) -> np.ndarray:
+    """The predictors (sister, predictor, time) of transformed sisters (sister, time)."""
+    if len(names) == 1:
+        return sisters[:, None]
+    jump = np.diff(around.number, prepend=around.number[0]) != 1
+    sources = {name: values[None] for name, values in around.covariates.items()}
+    sources["sister"] = sisters
+    if _SEASON[0] in names:
+        angle = 2 * np.pi * around.season[None]
+        sources.update(zip(_SEASON, (np.sin(angle), np.cos(angle)), strict=True))
+    if OVERDUE in names:
+        sources["error"] = sisters - around.observed
+        latest, sources[OVERDUE] = _latest(sources["error"], around)
+    columns = np.empty((len(sisters), len(names), sisters.shape[1]))
+    for position, name in enumerate(names):
+        values = _apply(sources[name.split(":")[0]], name, jump)
+        if is_error_predictor(name):
+            values = np.take_along_axis(values, latest, axis=1)
+            values[sources[OVERDUE] == FORGOTTEN] = 0.0
+        columns[:, position] = values
+    return columns

@@ -1,0 +1,295 @@
+"""`fit`: learn the sisters' errors, by one of the variants."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.align import align_observed
+from sistercube.cube.chunks import CHUNK_BYTES
+from sistercube.cube.faults import warn_of_statuses
+from sistercube.cube.names import QUANTILE, SISTER, TIME, describe, is_lazy, problem_dims
+from sistercube.cube.periods import Period, period_text
+from sistercube.cube.probabilities import probabilities_for, quantile_coordinate
+from sistercube.cube.problems import Output, map_problems
+from sistercube.cube.seeds import checked_seed, key, repetition_labels
+from sistercube.cube.time import is_dated, time_step, water_years
+from sistercube.error_models import Context, Sample, resolve_error_model
+from sistercube.errors import InputError, Status, warn
+from sistercube.method import predictors as predictor_columns
+from sistercube.method.fitted import Fit
+from sistercube.method.inputs import Clock, Frame, checked_sisters, make_frame, named_covariates
+from sistercube.method.settings import (
+    Settings,
+    checked_choice,
+    checked_count,
+    checked_floor,
+    checked_variant,
+)
+from sistercube.method.survey import survey
+from sistercube.method.transforms import Transform
+
+
+def fit(
+    sisters: xr.DataArray,
+    observed: xr.DataArray,
+    *,
+    period: Period = None,
+    error_model: Any = "quantile",
+    variant: int | str | None = None,
+    levels: Iterable[float] | None = None,
+    quantiles: Iterable[float] | None = None,
+    crossing: str = "sort",
+    floor: float | str | None = "auto",
+    seed: int = 0,
+    predictors: Iterable[str] | None = None,
+    covariates: Any = None,
+    transform: str | None = None,
+    update: int | None = None,
+    water_year_start: int = 10,
+    engine: str = "numba",
+) -> Fit:
+    """Learn the quantiles of the sisters' errors on a period that was not used in calibration.
+
+    Parameters
+    ----------
+    sisters
+        Predictions over (sister, time, ...). Further dimensions hold independent problems. A
+        series without `sister` is one sister, which is basic two-stage post-processing.
+    observed
+        Observations over (time, ...), in the sisters' units. Missing ones are left out and counted.
+    period
+        ``"2006:2012"``, a slice, or a DataArray with a string for each station. By default, all.
+    error_model
+        ``"quantile"`` or ``"linear"`` regression, as in the paper; ``"blend"``, the best on real
+        rivers; ``"forest"``, ``"boosting"``, ``"meta-gaussian"`` or ``"knn"``; a quantile estimator
+        in scikit-learn's style; or an `ErrorModel`.
+    variant
+        1 trains a model for each sister, 2 one on all sisters' rows, 3 one on a sister drawn at
+        random, and ``"mean"`` one on the mean sister. By default, the error model's own.
+    levels
+        Central intervals, by default 0.8, 0.9, 0.95, 0.975 and 0.99. The median is added.
+    quantiles
+        Probabilities, in place of the default levels. The mirror 1 − p of each is added.
+    crossing
+        ``"sort"`` each sister's quantiles, or ``"keep"`` them as the paper does.
+    floor
+        The least predictive quantile. ``"auto"`` is zero if nothing in training is negative.
+    seed
+        For variant 3 and for error models that draw at random.
+    predictors
+        Beside the sister, in place of the error model's own: ``"lag1"``, ``"mean30"``,
+        ``"change"``, ``"season"``, ``"precipitation:sqrt:mean7"`` and the like.
+    covariates
+        A Dataset of further series over (time, ...), such as rain.
+    transform
+        ``"none"``, ``"sqrt"``, ``"log"``, ``"box-cox"`` or ``"box-cox:0.3"``. By default, the
+        error model's own, which is none for the regressions.
+    update
+        Let each prediction know the observations up to this many steps before it.
+    water_year_start
+        The month that starts the years which are held out whole.
+    engine
+        ``"statsmodels"`` fits the two regressions by that library, as a slow reference.
+
+    Returns
+    -------
+    Fit
+        Lazy if the input is.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, sistercube as sc
+    >>> rng = np.random.default_rng(0)
+    >>> flow = xr.DataArray(rng.gamma(4.0, size=3000), dims="time")
+    >>> sisters = flow * xr.DataArray([0.8, 1.0, 1.3], dims="sister")
+    >>> observed = flow * rng.uniform(0.5, 1.5, size=3000)
+    >>> fit = sc.fit(sisters, observed, period="0:1999", levels=[0.8])
+    >>> bands = fit.predict(sisters, period="2000:")["predictive_quantile"]
+    >>> (bands / flow[2000:]).median("time").values.round(1)
+    array([0.6, 1. , 1.4])
+    """
+    sisters = checked_sisters(sisters)
+    observed = align_observed(observed, sisters, "the sisters")
+    step = time_step(sisters)
+    if step is None:
+        raise InputError(
+            "the sisters have one time step, too few to train on", Status.TOO_FEW_OBSERVATIONS
+        )
+    model = resolve_error_model(error_model, engine)
+    variant = checked_variant(variant, model)
+    named = named_covariates(covariates)
+    context = Context(tuple(named), step.per_year, is_dated(sisters))
+    columns = _columns(predictors, model, context, update is not None)
+    used = {column.split(":")[0] for column in columns}
+    settings = Settings(
+        error_model=model,
+        engine=engine,
+        variant=variant,
+        shared_error_quantiles=model.costly and variant == "mean",
+        quantiles=tuple(probabilities_for(levels, quantiles).tolist()),
+        crossing=checked_choice(crossing, "crossing", ("sort", "keep")),
+        floor=checked_floor(floor),
+        seed=checked_seed(seed),
+        predictors=columns,
+        covariates={n: getattr(v, "attrs", {}).get("units") for n, v in named.items() if n in used},
+        transform=Transform.parse(model.transform if transform is None else transform),
+        update=None
+        if update is None
+        else checked_count(update, "update", "a whole number of steps, 1 or more"),
+        water_year_start=checked_count(
+            water_year_start, "water_year_start", "a month, 1 to 12", 12
+        ),
+        step=step,
+        units=sisters.attrs.get("units") or observed.attrs.get("units"),
+        sister_dims=problem_dims(sisters),
+    )
+    frame = make_frame(sisters, observed, named, period, settings, "train period")
+    text = "of this problem" if isinstance(period, xr.DataArray) else period_text(period)
+    dataset = _learn(frame, settings, *survey(frame, settings, observed, text))
+    if not is_lazy(dataset):
+        warn_of_statuses(dataset["status"])
+        _warn_of_untrained_sisters(dataset)
+    return Fit(dataset, settings)
+
+
+def _columns(given: Any, model: Any, context: Context, updating: bool) -> tuple[str, ...]:
+    """The user's predictors, with each covariate that they do not mention, or the model's own."""
+    if given is None:
+        names = list(model.predictors(context))
+    else:
+        names = [given] if isinstance(given, str) else [str(name) for name in given]
+    mentioned = {name.split(":")[0] for name in names}
+    if given is not None:
+        names += [name for name in context.covariates if name not in mentioned]
+    if updating and "error" not in mentioned:
+        names += model.error_predictors(context)
+    return predictor_columns.column_names(names, context, updating)
+
+
+@dataclass(frozen=True)
+class _Trainer:
+    """Trains one problem's error models; under variant 1, those of one chunk of its sisters."""
+
+    clock: Clock
+    year: np.ndarray
+
+    def __call__(self, sisters: np.ndarray, status: int, **given: Any) -> Mapping[str, Any]:
+        if status != Status.OK:
+            return {"status": status}
+        settings = self.clock.settings
+        if settings.variant == 1:
+            return self._train_each(sisters, given)
+        if settings.variant != 3:
+            return settings.model.train(self._sample(np.atleast_2d(sisters), given))
+        chosen = self._draw(sisters, given)
+        state = settings.model.train(self._sample(sisters[[chosen]], given))
+        return {**state, "chosen_sister": chosen}
+
+    def _sample(self, sisters: np.ndarray, given: Mapping[str, Any]) -> Sample:
+        clock, settings = self.clock, self.clock.settings
+        around = clock.surroundings(given)
+        sisters = clock.transformed(sisters, given["offset"])
+        columns = predictor_columns.build(settings.predictors, sisters, around)
+        # Only this problem's own steps, so that it is trained the same alone as among others.
+        held = np.flatnonzero(given["wanted"])
+        own = slice(held[0], held[-1] + 1)
+        error = sisters[:, own] - np.where(given["wanted"], around.observed, np.nan)[own]
+        year = self.year[own] if is_dated(clock.time) else water_years(clock.time[own])
+        seed = key(settings.seed, "error model", given["repetition"]) % 2**31
+        return Sample(settings.design, np.ascontiguousarray(columns[:, :, own]), error, year, seed)
+
+    def _rows(self, sisters: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:
+        """How many rows each sister has to train on; 0 if they are too few."""
+        usable = given["wanted"] & ~np.isnan(given["observed"])
+        rows = np.count_nonzero(~np.isnan(sisters) & usable, axis=1)
+        return np.where(rows >= self.clock.settings.design.fewest_rows, rows, 0)
+
+    def _train_each(self, sisters: np.ndarray, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        settings = self.clock.settings
+        layout = settings.model.layout(settings.design)
+        states = {name: o.blank((len(sisters), *o.sizes.values())) for name, o in layout.items()}
+        rows = self._rows(sisters, given)
+        trainable = np.flatnonzero(rows)
+        batch = max(2 * CHUNK_BYTES // (8 * sisters.shape[1] * len(settings.predictors)), 1)
+        for start in range(0, len(trainable), batch):
+            which = trainable[start : start + batch]
+            some = sisters if len(which) == len(sisters) else sisters[which]
+            for name, value in settings.model.train_each(self._sample(some, given)).items():
+                states[name][which] = value
+        return {**states, "sister_rows": rows}
+
+    def _draw(self, sisters: np.ndarray, given: Mapping[str, Any]) -> int:
+        """The sister whose label ranks first in a shuffle by seed, among those that can train."""
+        trainable = np.flatnonzero(self._rows(sisters, given))
+        if not trainable.size:
+            raise InputError(
+                "no single sister has enough values in the train period for variant 3; "
+                "use variant 2 or 'mean'",
+                Status.TOO_FEW_OBSERVATIONS,
+            )
+        salt = key(self.clock.settings.seed, "variant 3", given["repetition"])
+        rank = given["keys"][trainable].astype("uint64") ^ np.uint64(salt)
+        for _ in range(2):
+            rank *= np.uint64(0x9E3779B97F4A7C15)
+            rank ^= rank >> np.uint64(32)
+        return int(trainable[rank.argmin()])
+
+
+def _learn(
+    frame: Frame, settings: Settings, facts: xr.Dataset, mean_sister: xr.DataArray
+) -> xr.Dataset:
+    """Train the error models, and gather them with the facts into the fit's Dataset."""
+    sisters, variant = frame.sisters, settings.variant
+    inputs = {
+        "sisters": mean_sister if variant == "mean" else sisters,
+        "repetition": repetition_labels(sisters, frame.observed),
+        **frame.context(),
+        **{name: facts[name] for name in ("status", "offset", "covariate_mean")},
+    }
+    outputs = dict(settings.model.layout(settings.design))
+    if variant == 1:
+        each = {SISTER: sisters.sizes[SISTER]}
+        outputs = {n: Output({**each, **o.sizes}, o.dtype, o.fill) for n, o in outputs.items()}
+        outputs["sister_rows"] = Output(each, "int32")
+    if variant == 3:
+        inputs["keys"] = xr.DataArray([key(name) for name in sisters[SISTER].values], dims=SISTER)
+        outputs["chosen_sister"] = Output(dtype="int32", fill=-1)
+    year = water_years(frame.time, settings.water_year_start)
+    learnt = map_problems(
+        _Trainer(Clock.of(frame, settings), year),
+        inputs,
+        outputs,
+        problems=problem_dims(facts["status"]),
+        split_sisters=variant == 1,
+        problems_per_task=4 if settings.error_model.costly else 4096,
+    )
+    own = {TIME: slice(frame.first, None)}
+    trained = (frame.wanted.variable & frame.observed.variable.notnull()).isel(own)
+    trained.attrs = describe("the step was used in training")
+    dataset = facts.assign({name: learnt.variables[name] for name in learnt.data_vars})
+    dataset = dataset.assign(trained=trained).assign_coords(
+        {
+            SISTER: sisters[SISTER].variable,
+            TIME: sisters[TIME].variable.isel(own),
+            QUANTILE: quantile_coordinate(settings.design.probabilities),
+        }
+    )
+    if variant == 1 and "fingerprint" in sisters.coords:
+        dataset["fingerprint"] = sisters["fingerprint"].variable
+    dataset.attrs = {"title": "sistercube fit", "content": "fit", "settings": settings.to_json()}
+    return dataset
+
+
+def _warn_of_untrained_sisters(dataset: xr.Dataset) -> None:
+    if "sister_rows" in dataset:
+        rows = dataset["sister_rows"].variable
+        short = (rows < dataset["n_observed"].variable) & (dataset["status"].variable == Status.OK)
+        count = int(short.any([dim for dim in short.dims if dim != SISTER]).sum())
+        if count:
+            warn(
+                f"{count} of {rows.sizes[SISTER]} sisters are missing at some steps of the train "
+                "period. Each is trained on the steps it has, or left out if those are too few"
+            )
