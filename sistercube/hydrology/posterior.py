@@ -1,0 +1,160 @@
+"""Posterior draws by adaptive Metropolis chains, which run until they have converged.
+
+The likelihood is Gaussian on transformed flows, tempered to their effective sample size, and the
+prior is uniform on the parameters' scales. Moves are learnt between rounds and stay fixed within
+one, so in each round the chains are independent Markov chains that keep the posterior.
+"""
+
+import math
+
+import numpy as np
+
+from sistercube.hydrology.convergence import convergence
+from sistercube.hydrology.definition import CompiledModel
+from sistercube.hydrology.proposals import plan_moves
+from sistercube.hydrology.search import Search, search
+from sistercube.hydrology.settings import Settings
+from sistercube.hydrology.target import BLOCK, Draws, Target
+from sistercube.kernels.sampler import compiled_advance, decide, propose
+
+CHAINS = BLOCK
+_R_HAT_GOAL = 1.03  # Well inside the 1.05 at which we warn.
+_LEAST_EFFECTIVE_DRAWS = 400
+_LEAST_THINNING = 8
+_BURN_IN_ROUNDS = 4
+_NEGLIGIBLE_MODE = 15  # Log likelihood below the best: a millionth, and then some.
+
+
+def sample_posterior(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
+    """Find the best fit, burn in from wide around it, run to convergence and thin."""
+    searches = search(target, "nse", 1e-3, rng)
+    autocorrelation = settings.autocorrelation
+    if autocorrelation is None:
+        autocorrelation = _error_autocorrelation(target, searches[0].best)
+    sample_size = _likelihood_size(target, autocorrelation)
+    archive, state = _start(target, searches, sample_size, rng)
+
+    length = min(10 + 6 * len(target.box.free), settings.max_generations // (2 * _BURN_IN_ROUNDS))
+    for _ in range(_BURN_IN_ROUNDS):
+        recent = _run_round(target, state, archive, length, rng)
+        archive = recent[length // 4 :].reshape(-1, archive.shape[1])
+    draws, r_hat, effective, generations = _converge(
+        target, settings, state, archive, _BURN_IN_ROUNDS * length, rng
+    )
+
+    # Even spacing along each chain in turn; shuffled, so that any share of the sisters is fair.
+    by_chain = draws.transpose(1, 0, 2).reshape(-1, draws.shape[2])
+    chosen = ((np.arange(settings.n_sisters) + 0.5) * len(by_chain) / settings.n_sisters).astype(
+        int
+    )
+    notes = {
+        "r_hat": r_hat,
+        "effective_sample_size": effective,
+        "acceptance_rate": float(np.diff(draws, axis=0).any(axis=2).mean()),
+        "generations": generations,
+        "error_autocorrelation": autocorrelation,
+    }
+    return Draws(target.box.values(_unit(by_chain[rng.permutation(chosen)])), notes)
+
+
+def _converge(
+    target: Target,
+    settings: Settings,
+    state: tuple,
+    archive: np.ndarray,
+    spent: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """The draws (generation, chain, free parameter), their diagnostics, and the generations run."""
+    wanted = max(settings.n_sisters, _LEAST_EFFECTIVE_DRAWS)
+    length = math.ceil(_LEAST_THINNING * wanted / CHAINS)
+    history = np.empty((0, *state[0].shape))
+    while True:
+        length = min(length, settings.max_generations - spent)
+        # Each time that the chains fall short, more of their beginning counts as burn-in.
+        kept = history[len(history) // 6 :]
+        history = np.concatenate([kept, _run_round(target, state, archive, length, rng)])
+        spent += length
+        r_hat, effective = convergence(history.transpose(2, 1, 0))
+        converged = r_hat.max() < _R_HAT_GOAL and effective.min() >= wanted
+        if converged or spent >= settings.max_generations:
+            return history, r_hat, effective, spent
+        archive = history.reshape(-1, history.shape[2])
+        length = max(len(history) // 2, 100)
+
+
+def _unit(position: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-position))
+
+
+def _position(unit: np.ndarray) -> np.ndarray:
+    return np.log(unit / (1 - unit))
+
+
+def _error_autocorrelation(target: Target, best: np.ndarray) -> float:
+    """The lag-one autocorrelation of the best fit's errors, over steps that are neighbours."""
+    error = target.flows(best[None])[0] - target.observed
+    error -= error.mean()
+    neighbours = np.diff(target.used) == 1
+    if not neighbours.any() or not error.any():
+        return 0.0
+    covariance = np.mean((error[1:] * error[:-1])[neighbours])
+    return float(np.clip(covariance / np.mean(error**2), 0, 0.999))
+
+
+def _likelihood_size(target: Target, autocorrelation: float) -> float:
+    """n(1 - ρ)/(1 + ρ), but five for each parameter: with fewer, the prior would drown the data."""
+    count = len(target.used)
+    effective = count * (1 - autocorrelation) / (1 + autocorrelation)
+    return float(min(count, max(effective, 5 * len(target.box.free))))
+
+
+def _start(
+    target: Target, searches: list[Search], sample_size: float, rng: np.random.Generator
+) -> tuple[np.ndarray, tuple]:
+    """A first archive, and chains spread wider than the posterior, as R-hat requires.
+
+    A search shrinks its population from the whole box to a point. The chains take over at the
+    generation where it is still a few times as wide as the posterior, from every search that ended
+    at a mode worth a look.
+    """
+    free = len(target.box.free)
+    least = searches[0].losses.min() + 1e-12
+    archives, starts = [], []
+    for found in searches:
+        deficit = sample_size / 2 * np.log((found.losses + 1e-12) / least)
+        if deficit.min() > _NEGLIGIBLE_MODE:
+            break
+        middle = np.median(deficit, axis=1)
+        near = int(np.argmax(middle <= max(deficit.min() + 3 * free, middle[-1])))
+        archives.append(found.points[max(near - 2, 0) : near + 5].reshape(-1, free))
+        members = rng.permutation(found.points[near, np.isfinite(deficit[near])])
+        starts.append(np.resize(np.vstack([found.best, members]), (CHAINS, free)))
+    archive = _position(np.vstack(archives))
+    position = _position(np.stack(starts, axis=1).reshape(-1, free)[:CHAINS])
+    # With no density yet, each chain accepts its own starting point and so gains one.
+    state = (position, np.full(CHAINS, -np.inf), sample_size)
+    _, _, thresholds, mixture = plan_moves(archive, (1, CHAINS), rng)
+    _advance(target, state, (np.zeros((1, CHAINS, free)), np.array([False]), thresholds, mixture))
+    return archive, state
+
+
+def _run_round(
+    target: Target, state: tuple, archive: np.ndarray, length: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Advance the chains, and give their positions (generation, chain, free parameter)."""
+    plan = plan_moves(archive, (length, CHAINS), rng)
+    _advance(target, state, plan)
+    return plan[0]
+
+
+def _advance(target: Target, state: tuple, plan: tuple) -> None:
+    position, (moves, independent, *_) = state[0], plan
+    unit = _unit(position)
+    if target.in_kernel:
+        assert isinstance(target.model, CompiledModel)
+        compiled_advance()(target.model.kernel, target.kernel_problem(unit), state, plan)
+        return
+    for generation in range(len(moves)):
+        propose(position, moves[generation], independent[generation], unit)
+        decide(state, plan, generation, unit, target.squared_error(unit))

@@ -1,0 +1,100 @@
+"""The moves of the Metropolis chains, learnt from an archive of their past positions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sistercube.kernels.sampler import TAIL_FREEDOM
+
+_MOST_COMPONENTS = 8
+_ITERATIONS = 12
+_FITTED_POINTS = 2500
+_WIDE_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Student-t components, each with a weight, a centre and a Cholesky factor of its scale."""
+
+    weights: np.ndarray
+    centres: np.ndarray
+    factors: np.ndarray
+
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        component = rng.choice(len(self.weights), size=shape, p=self.weights)
+        normal = rng.standard_normal((*shape, self.centres.shape[1]))
+        normal /= np.sqrt(rng.chisquare(TAIL_FREEDOM, (*shape, 1)) / TAIL_FREEDOM)
+        return self.centres[component] + np.einsum(
+            "...ij,...j->...i", self.factors[component], normal
+        )
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each component's height, centre and inverse factor: what its density takes."""
+        height = np.log(self.weights) - np.log(np.einsum("kii->ki", self.factors)).sum(axis=1)
+        whiteners = np.ascontiguousarray(np.linalg.inv(self.factors))
+        return np.exp(height - height.max()), np.ascontiguousarray(self.centres), whiteners
+
+
+def fit_mixture(points: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """Cover the points (point, free parameter), by a few steps of expectation-maximisation.
+
+    A poor fit costs speed, never correctness. One wide component reaches what the others miss.
+    """
+    count, free = points.shape
+    centre = points.mean(axis=0)
+    covariance = np.atleast_2d(np.cov(points.T))
+    whole = np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(covariance) + 1e-16))
+    white = np.linalg.solve(whole, (points - centre).T)
+
+    components = int(np.clip(len(np.unique(points[:, 0])) // (25 * free), 1, _MOST_COMPONENTS))
+    seeds = white[:, rng.choice(count, components, replace=False)].T
+    mixture = Mixture(np.ones(components), seeds, np.tile(np.eye(free), (components, 1, 1)))
+    for _ in range(_ITERATIONS):
+        mixture = _improve(mixture, white)
+    return Mixture(
+        np.append(mixture.weights * (1 - _WIDE_SHARE), _WIDE_SHARE),
+        np.vstack([centre + mixture.centres @ whole.T, centre]),
+        np.concatenate([whole @ mixture.factors, [2 * whole]]),
+    )
+
+
+def _improve(mixture: Mixture, points: np.ndarray) -> Mixture:
+    """One step, on points (free parameter, point) whose covariance is the identity."""
+    free = len(points)
+    heights, centres, whiteners = mixture.arrays()
+    whitened = whiteners @ (points - centres[:, :, None])
+    stretch = 1 + np.einsum("kip,kip->kp", whitened, whitened) / TAIL_FREEDOM
+    share = heights[:, None] * stretch ** (-(TAIL_FREEDOM + free) / 2) + 1e-300
+    share /= share.sum(axis=0)
+    mass = share.sum(axis=1)
+    centres = share @ points.T / mass[:, None]
+    offsets = points - centres[:, :, None]
+    scatter = (offsets * share[:, None]) @ offsets.transpose(0, 2, 1)
+    # A few imaginary points of the mean shape keep a component from collapsing on a stuck chain.
+    typical = scatter.sum(axis=0) / mass.sum() + 1e-6 * np.eye(free)
+    covariance = (scatter + 2 * free * typical) / (mass + 2 * free)[:, None, None]
+    scale = covariance * (TAIL_FREEDOM - 1) / TAIL_FREEDOM
+    return Mixture((mass + 1) / (mass + 1).sum(), centres, np.linalg.cholesky(scale))
+
+
+def plan_moves(archive: np.ndarray, shape: tuple[int, int], rng: np.random.Generator) -> tuple:
+    """All that is random in a round of (generation, chain), in the form that the kernels take.
+
+    One generation in three jumps along the difference of two archived positions (ter Braak and
+    Vrugt 2008), which finds its way in a posterior of any shape. The others draw afresh from a
+    mixture fitted to the archive, which crosses the whole posterior in one move.
+    """
+    free = archive.shape[1]
+    mixture = fit_mixture(archive[rng.permutation(len(archive))[:_FITTED_POINTS]], rng)
+    independent = np.arange(shape[0]) % 3 > 0
+    moves = np.empty((*shape, free))
+    moves[independent] = mixture.draw((int(independent.sum()), shape[1]), rng)
+
+    jumping = (int((~independent).sum()), shape[1])
+    first, second = archive[rng.integers(len(archive), size=(2, *jumping))]
+    # Short jumps follow narrow, curved ridges; whole differences hop between modes.
+    length = 2.38 / np.sqrt(2 * free) * np.exp(rng.uniform(-1.5, 0.2, (*jumping, 1)))
+    length[rng.random(jumping) < 0.05] = 1
+    jitter = (1e-3 * archive.std(axis=0) + 1e-8) * rng.standard_normal(first.shape)
+    moves[~independent] = length * (first - second) + jitter
+    return moves, independent, -rng.standard_exponential(shape), mixture.arrays()

@@ -1,0 +1,109 @@
+"""From a user's record to what a model takes: its variables, units, time step and warm-up."""
+
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from sistercube.cube.align import as_array
+from sistercube.cube.names import FORCING, TIME, listing
+from sistercube.cube.time import DAILY, MONTHLY, checked_time, is_dated, time_step
+from sistercube.cube.units import convert, parse
+from sistercube.errors import InputError
+from sistercube.hydrology.definition import Definition
+from sistercube.hydrology.evaporation import with_evaporation
+from sistercube.hydrology.models import resolve_model
+from sistercube.hydrology.settings import whole_number
+
+_STEPS = {"daily": (DAILY, "mm d-1"), "monthly": (MONTHLY, "mm month-1")}
+NO_PET_REMEDY = (
+    "name its column with --column pet=NAME (columns= in Python), or give dated temperature and "
+    "--latitude (latitude= in Python) for Oudin's formula"
+)
+
+
+def as_record(data: Any) -> xr.Dataset:
+    """A Dataset with a sound time axis, from a Dataset or from a DataFrame indexed by time."""
+    if isinstance(data, pd.DataFrame) and data.index.nlevels == 1:
+        dates = [name for name in (TIME, "date") if name in data.columns]
+        data = xr.Dataset(data.set_index(dates[0]) if dates else data)
+        data = data.rename({next(iter(data.dims)): TIME}) if TIME not in data.dims else data
+    if not isinstance(data, xr.Dataset):
+        raise InputError(
+            f"the record must be an xarray.Dataset that holds the model's inputs, not "
+            f"{type(data).__name__}; sistercube.read makes one from a file"
+        )
+    return checked_time(data, "the record")
+
+
+def warmup_steps(model: str | Definition, time: Any, warmup: int | None = None) -> int:
+    """How many steps at a record's start are warm-up: the user's number, or else the model's."""
+    if warmup is not None:
+        return whole_number(warmup, "warmup= (--warmup)", 0)
+    own, step = resolve_model(model).warmup, time_step(time)
+    if own is not None:
+        return own
+    return round(step.per_year) if step is not None and is_dated(time) else 0
+
+
+def model_inputs(model: Definition, record: xr.Dataset) -> list[xr.DataArray]:
+    """The model's inputs in its order and its units. Nothing is computed."""
+    _check_step(model, record)
+    if "pet" in model.inputs:
+        record = with_evaporation(record)
+    inputs = []
+    for name in model.inputs:
+        if name not in record.variables:
+            remedy = f"name its column with --column {name}=NAME (columns= in Python)"
+            raise InputError(
+                f"{model.name} needs {name}, but the record has only "
+                f"{listing(record.data_vars, 10)}; {NO_PET_REMEDY if name == 'pet' else remedy}"
+            )
+        array = record[name]
+        if TIME not in array.dims:
+            array = array.expand_dims({TIME: record[TIME]})
+        array = as_array(array, name, name).transpose(TIME, ...)
+        if model.units is not None and name in FORCING:
+            array = convert(array, "degC" if name == "temperature" else _depth(model, array))
+        inputs.append(array.reset_coords(drop=True))
+    return inputs
+
+
+def _check_step(model: Definition, record: xr.Dataset) -> None:
+    step = time_step(record)
+    if model.step is None or step is None or not is_dated(record) or step == _STEPS[model.step][0]:
+        return
+    remedy = f"resample it to {model.step} steps"
+    if step == MONTHLY:
+        remedy = "use gr2m"
+    elif model.step == "monthly" and step.per_year > 365:
+        remedy = "aggregate it with --step monthly (step= in run, or hydrology.to_monthly)"
+    raise InputError(
+        f"{model.name} is a {model.step} model, but the record's time step is {step}; {remedy}"
+    )
+
+
+def _depth(model: Definition, array: xr.DataArray) -> str:
+    """Millimetres per step, spelt so that converting to it needs no dates where none are needed."""
+    return _spelling(model, array.attrs.get("units"), "mm")
+
+
+def _spelling(model: Definition, other: str | None, units: str) -> str:
+    unit = None if other is None else parse(other)
+    per_step = unit is not None and unit.period is None
+    return _STEPS[model.step][1] if model.step and units == "mm" and not per_step else units
+
+
+def to_model_units(model: Definition, observed: xr.DataArray) -> xr.DataArray:
+    """Observed discharge in the units that the model returns."""
+    if model.units is None:
+        return observed
+    return convert(observed, _spelling(model, observed.attrs.get("units"), model.units))
+
+
+def to_user_units(model: Definition, flow: xr.DataArray, units: str | None) -> xr.DataArray:
+    """The model's discharge in the user's units, or in its own where those are unknown."""
+    if model.units is None:
+        return flow if units is None else flow.assign_attrs(units=units)
+    flow = flow.assign_attrs(units=_spelling(model, units, model.units))
+    return flow if units is None else convert(flow, units)

@@ -1,0 +1,86 @@
+"""The best estimate, by differential evolution (Storn and Price 1997) in the unit cube.
+
+SciPy has the algorithm, but the posterior sampler starts from the populations met on the way, and
+a population here is a whole number of the kernels' blocks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sistercube.errors import InputError, Status
+from sistercube.hydrology.definition import CompiledModel
+from sistercube.hydrology.target import BLOCK, Target
+
+_MOST_GENERATIONS = 300
+_EDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class Search:
+    """Each generation's ``points`` (generation, member, free parameter) and their ``losses``."""
+
+    points: np.ndarray
+    losses: np.ndarray
+
+    @property
+    def best(self) -> np.ndarray:
+        return self.points[-1, np.argmin(self.losses[-1])]
+
+
+def require_finite(target: Target, points: np.ndarray, losses: np.ndarray) -> None:
+    """Refuse a model that failed at every point tried."""
+    if not np.isfinite(losses).any():
+        raise InputError(
+            f"{target.model.name} gave NaN or infinite values on the calibration period for all "
+            f"{len(points)} parameter sets tried, such as {target.describe(points[0])}; check the "
+            "function and its bounds",
+            Status.FAILED,
+        )
+
+
+def search(
+    target: Target, objective: str, tolerance: float, rng: np.random.Generator
+) -> list[Search]:
+    """Several independent searches, the best first: on real rivers one often finds a lesser mode.
+
+    A Python function is too slow for as many as a compiled model gets.
+    """
+    count = min(2 * len(target.box.free) - 1, 8 if isinstance(target.model, CompiledModel) else 3)
+    searches = [_evolve(target, objective, tolerance, rng) for _ in range(count)]
+    return sorted(searches, key=lambda found: found.losses.min())
+
+
+def _evolve(target: Target, objective: str, tolerance: float, rng: np.random.Generator) -> Search:
+    """Evolve until the better half of the losses lie within a share ``tolerance`` of the best."""
+    free = len(target.box.free)
+    size = BLOCK * (1 + free // 4)
+    # A Latin hypercube, four times the population, leaves no stretch of any parameter untried.
+    strata = rng.permuted(np.tile(np.arange(4 * size), (free, 1)), axis=1).T
+    point = np.clip((strata + rng.random(strata.shape)) / (4 * size), _EDGE, 1 - _EDGE)
+    loss = target.shortfall(point, objective)
+    require_finite(target, point, loss)
+    kept = np.argsort(loss, kind="stable")[:size]
+    points, losses = [point[kept]], [loss[kept]]
+    for _ in range(_MOST_GENERATIONS):
+        point, loss = points[-1], losses[-1]
+        order = np.argsort(loss, kind="stable")
+        if loss[order[size // 2]] <= loss[order[0]] * (1 + tolerance) + 1e-12:
+            break
+        trial = _offspring(point, point[order[: size // 4]], rng)
+        trial_loss = target.shortfall(trial, objective)
+        better = trial_loss <= loss
+        points.append(np.where(better[:, None], trial, point))
+        losses.append(np.where(better, trial_loss, loss))
+    return Search(np.array(points), np.array(losses))
+
+
+def _offspring(point: np.ndarray, leaders: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Move each member towards a leader, and along the difference of two other members."""
+    size = len(point)
+    leader = leaders[rng.integers(len(leaders), size=size)]
+    difference = point[rng.permutation(size)] - point[rng.permutation(size)]
+    mutant = point + rng.uniform(0.4, 1, (size, 1)) * (leader - point + difference)
+    trial = np.where(rng.random(point.shape) < 0.9, mutant, point)
+    trial = np.where(trial < 0, point / 2, np.where(trial > 1, (point + 1) / 2, trial))
+    return np.clip(trial, _EDGE, 1 - _EDGE)
