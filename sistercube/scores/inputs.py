@@ -1,19 +1,28 @@
 """What every score starts from: checked quantiles, and observations aligned with them."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from sistercube.cube.align import align_observed, as_array
-from sistercube.cube.names import LEVEL, QUANTILE, SISTER, TIME, describe, in_order, listing
-from sistercube.cube.names import problem_dims as dims_of_problems
+from sistercube.cube.names import (
+    LEVEL,
+    QUANTILE,
+    SISTER,
+    TIME,
+    describe,
+    in_order,
+    listing,
+    problem_dims,
+)
 from sistercube.cube.probabilities import quantile_coordinate, rounded
 from sistercube.cube.problems import Output, map_problems
 from sistercube.cube.time import checked_time, index_of, label
-from sistercube.errors import InputError, warn
+from sistercube.errors import InputError, Status, warn
 
 Prediction = xr.Dataset | xr.DataArray
 PREDICTION = "the prediction"
@@ -60,6 +69,22 @@ def level_coordinate(levels: np.ndarray) -> xr.Variable:
     return xr.Variable(LEVEL, levels, describe("nominal coverage of the central interval", "1"))
 
 
+def level_position(levels: np.ndarray, level: float | None = None) -> int:
+    """Where a level stands among those held. Without one, the nearest to 90 % is taken."""
+    if not len(levels):
+        raise InputError(
+            "there is no central interval, which takes a quantile p and its mirror 1 − p; "
+            "fit with levels= (--levels)"
+        )
+    distance = np.abs(levels - (0.9 if level is None else level))
+    if level is not None and not distance.min() < 1e-7:
+        raise InputError(
+            f"level {level} is not among {listing(levels, 12)}; choose one of those, or fit with "
+            "levels= (--levels)"
+        )
+    return int(distance.argmin())
+
+
 @dataclass(frozen=True)
 class Pairs:
     """Bands and the observations that they are judged by, on the same steps and problems."""
@@ -79,7 +104,7 @@ class Pairs:
 
     @property
     def problems(self) -> tuple[str, ...]:
-        return dims_of_problems(self.bands, self.observed)
+        return problem_dims(self.bands, self.observed)
 
     @property
     def sisters(self) -> dict[str, int]:
@@ -110,6 +135,58 @@ class Pairs:
             split_sisters=bool(self.sisters),
             coords=coords,
         )
+
+    def map_series(
+        self,
+        function: Callable[..., Mapping[str, Any]],
+        outputs: Mapping[str, Output],
+        *,
+        coords: Mapping[Hashable, Any] | None = None,
+        **further: xr.DataArray | None,
+    ) -> xr.Dataset:
+        """Like `map`, for a function of one sister's bands. It gets the scorable steps' mask too.
+
+        ``function(bands, observed, scored, **further)`` is called only where there are such steps.
+        """
+        outputs = {"n_observed": Output(dtype="int32"), **outputs}
+        stacked = {
+            name: replace(output, sizes=self.sisters | dict(output.sizes))
+            for name, output in outputs.items()
+        }
+        each = partial(_each_series, function, outputs)
+        return self.map(each, stacked, coords=coords, status=self.status, **further)
+
+
+def _each_series(
+    function: Callable[..., Mapping[str, Any]],
+    outputs: Mapping[str, Output],
+    bands: np.ndarray,
+    observed: np.ndarray,
+    status: int = Status.OK,
+    **further: np.ndarray,
+) -> dict[str, Any]:
+    check_finite(observed)
+    sisters = bands.shape[:-2]
+    result = {name: out.blank((*sisters, *out.sizes.values())) for name, out in outputs.items()}
+    for sister in np.ndindex(sisters):
+        scored = scorable(bands[sister], observed)
+        if scored.any():
+            found = function(plain(bands[sister]), plain(observed), scored, **further)
+            for name, value in {"n_observed": scored.sum(), **found}.items():
+                result[name][sister] = value
+    return result | {"status": outcome(status, bands, observed, result["n_observed"])}
+
+
+def scorable(bands: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The steps that have an observation and every quantile."""
+    return np.isfinite(observed) & ~np.isnan(bands).any(axis=-1)
+
+
+def outcome(status: int, bands: np.ndarray, observed: np.ndarray, n_observed: np.ndarray) -> int:
+    """The prediction's status, or else whether anything was scored."""
+    # A chunk of absent sisters says nothing of the problem, so only the observations count there.
+    empty = np.isnan(observed).all() if bands.ndim == 3 else not n_observed.any()
+    return status or (Status.NO_DATA if empty else Status.OK)
 
 
 def paired(prediction: Prediction, observed: Any, variable: str = "predictive_quantile") -> Pairs:
@@ -156,7 +233,10 @@ def plain(values: np.ndarray) -> np.ndarray:
 
 def described(dataset: xr.Dataset, attrs: Mapping[str, tuple[str, str | None]]) -> xr.Dataset:
     """Give each variable its long name and units."""
-    for name, (long_name, units) in attrs.items():
+    for name, (long_name, units) in {
+        "n_observed": ("number of steps scored", "1"),
+        **attrs,
+    }.items():
         if name in dataset:
             dataset.variables[name].attrs = describe(long_name, units)
     return dataset

@@ -11,11 +11,11 @@ from sistercube.cube.probabilities import intervals
 from sistercube.cube.problems import Output
 from sistercube.errors import Status
 from sistercube.scores.inputs import (
-    Pairs,
     Prediction,
     check_finite,
     described,
     level_coordinate,
+    outcome,
     paired,
     plain,
 )
@@ -57,11 +57,7 @@ def score(prediction: Prediction, observed: Any) -> xr.Dataset:
     >>> float(scores["coverage"]), round(float(scores["interval_score"]), 6)
     (0.75, 4.5)
     """
-    return score_pairs(paired(prediction, observed))
-
-
-def score_pairs(pairs: Pairs) -> xr.Dataset:
-    """Do the work of `score` on input that is aligned already."""
+    pairs = paired(prediction, observed)
     probabilities, ends = pairs.probabilities, intervals(pairs.probabilities)
     outputs = dict.fromkeys(BY_LEVEL, Output(pairs.sisters | {LEVEL: len(ends[0])}))
     outputs["quantile_score"] = Output(pairs.sisters | {QUANTILE: len(probabilities)})
@@ -86,7 +82,6 @@ def score_names(units: str | None) -> dict[str, tuple[str, str | None]]:
         "width": ("mean width of the band", units),
         "interval_score": ("mean interval score", units),
         "quantile_score": ("mean quantile score", units),
-        "n_observed": ("number of steps scored", "1"),
         "n_missing": ("number of steps with a band but no observation", "1"),
         "n_in_sample": ("number of scored steps used in calibration or training", "1"),
     }
@@ -117,7 +112,5 @@ def mean_scores(
     result = {name: by_level[..., at] / scored for at, name in enumerate(BY_LEVEL)}
     result["quantile_score"] = by_quantile / scored
     result |= dict(zip(_COUNTS[:2] if in_sample is None else _COUNTS, counts.T, strict=False))
-    # A chunk of absent sisters says nothing of the problem, so only the observations count there.
-    empty = np.isnan(observed).all() if bands.ndim == 3 else counts[0, 0] == 0
     result = result if bands.ndim == 3 else {name: values[0] for name, values in result.items()}
-    return result | {"status": status or (Status.NO_DATA if empty else Status.OK)}
+    return result | {"status": outcome(status, bands, observed, counts[:, 0])}

@@ -21,13 +21,13 @@ from sistercube.scores.inputs import (
     level_coordinate,
     paired,
     plain,
+    scorable,
 )
 from sistercube.scores.intervals import mean_scores
 
 _NAMES = {
     "relative_improvement": ("improvement of the mean on each sister in interval score", "1"),
     "wisdom": ("improvement of the mean on the sisters' mean interval score", "1"),
-    "n_observed": ("number of steps scored", "1"),
 }
 
 
@@ -95,7 +95,7 @@ def crowd(prediction: Prediction, observed: Any) -> xr.Dataset:
     result = result.assign_coords({LEVEL: level_coordinate(ends[0])})
     if SISTER in alone.indexes:
         result = result.assign_coords({SISTER: alone[SISTER].variable})
-    result = described(result[[*_NAMES, "status"]], _NAMES)
+    result = described(result[[*_NAMES, "n_observed", "status"]], _NAMES)
     return result if is_lazy(pairs.bands, pairs.observed) else result.compute()
 
 
@@ -149,7 +149,7 @@ def _score_the_mean(
     scores = mean_scores(mean, observed, status=status, **settings)
     return {
         "score": scores["interval_score"],
-        "common": ~np.isnan(mean).any(axis=1) & ~np.isnan(observed),
+        "common": scorable(mean, observed),
         "n_observed": scores["n_observed"],
         "status": scores["status"],
     }
