@@ -65,7 +65,7 @@ def coverage_by(
     ends, sizes = intervals(pairs.probabilities), {str(coordinate.dims[0]): coordinate.size}
     outputs = dict.fromkeys(BY_LEVEL, Output({LEVEL: len(ends[0])} | sizes))
     outputs["n_observed"] = Output(sizes, "int32")
-    settings = {"probabilities": pairs.probabilities, "ends": ends}
+    settings: dict[str, Any] = {"probabilities": pairs.probabilities, "ends": ends}
     scores = pairs.map_series(
         partial(_score_groups, groups=groups, count=coordinate.size, **settings),
         outputs,

@@ -1,0 +1,166 @@
+"""Scores against their levels, across stations, and on a grid."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.names import LEVEL, STATION, problem_dims
+from sistercube.errors import InputError
+from sistercube.plot import style
+from sistercube.plot.labels import percent, with_units
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_NAMED = 60
+_MOST_LINES = 100
+_SCORE = "sistercube.score"
+_EASTWARD = ("x", "lon", "longitude", "rlon", "easting")
+
+
+def coverage(scores: xr.Dataset | xr.DataArray, *, ax: Axes | None = None) -> Axes:
+    """Draw actual against nominal coverage. Below the diagonal, the bands are too narrow.
+
+    Parameters
+    ----------
+    scores
+        The result of `score`. Many problems are drawn in grey behind their mean.
+    ax
+        The axes to draw on. By default, those of a new figure.
+
+    Examples
+    --------
+    >>> import xarray as xr, sistercube as sc
+    >>> held = xr.DataArray([0.76, 0.87], coords={"level": [0.8, 0.9]})
+    >>> sc.plot.coverage(held).get_xlabel()
+    'Nominal coverage (%)'
+    """
+    held = style.variable(scores, "coverage", _SCORE)
+    if LEVEL not in held.coords:
+        raise InputError(f"the coverage has no 'level'; give the result of {_SCORE}")
+    held = held if LEVEL in held.dims else held.expand_dims(LEVEL)
+    nominal = 100 * held[LEVEL].values
+    actual = 100 * held.transpose(LEVEL, ...).values.reshape(len(nominal), -1)
+    actual = actual[:, np.isfinite(actual).all(axis=0)]
+    ax = style.axes(ax, (4.8, 4.4))
+    ends = [max(nominal.min() - 2, 0), 100]
+    ax.plot(ends, ends, color=style.INK, lw=0.9, ls="--", label="perfect")
+    count = actual.shape[1]
+    if count > _MOST_LINES:
+        low, high = np.quantile(actual, [0.05, 0.95], axis=1)
+        ax.fill_between(nominal, low, high, color="0.85", label="middle 90 %")
+    elif count > 1:
+        ax.plot(nominal, actual, color="0.72", lw=0.6, marker=".", ms=2, zorder=1)
+    if count:
+        label = f"mean of {count}" if count > 1 else "actual"
+        ax.plot(nominal, actual.mean(axis=1), "o-", color=style.BLUE, label=label)
+    ax.set(xlabel="Nominal coverage (%)", ylabel="Actual coverage (%)")
+    ax.legend(frameon=False, fontsize="small", loc="lower right")
+    return ax
+
+
+def stations(
+    score: xr.Dataset | xr.DataArray, *, level: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw one score for each station, in order of size. Up to 60 stations are named.
+
+    Parameters
+    ----------
+    score
+        Any score over `station`, or over one other dimension. Of a Dataset, `coverage` is drawn.
+    level
+        The interval. By default, the one nearest to 0.9.
+    ax
+        The axes to draw on. By default, those of a new figure.
+
+    Examples
+    --------
+    >>> import xarray as xr, sistercube as sc
+    >>> width = xr.DataArray([2.5, 1.0], coords={"station": ["Aube", "Ill"]}, name="width")
+    >>> [name.get_text() for name in sc.plot.stations(width).get_yticklabels()]
+    ['Ill', 'Aube']
+    """
+    score = style.at_level(style.variable(score, "coverage", _SCORE), level)
+    dim = STATION if STATION in score.dims else next(iter(problem_dims(score)), STATION)
+    values = style.only(score, (dim,), "the score").values
+    order, named = np.argsort(values), len(values) <= _MOST_NAMED
+    ax = style.axes(ax, (6, 1.3 + 0.17 * len(values) if named else 4))
+    rows = np.arange(1, len(values) + 1)
+    ax.plot(values[order], rows, "o", color=style.BLUE, ms=5 if named else 2.5)
+    if named:
+        names = [style.literal(name) for name in score.get_index(dim)[order]]
+        ax.set_yticks(rows, names, fontsize="small")
+        ax.grid(axis="y", color="0.92")
+        look: dict[str, Any] = {"color": style.GREY, "va": "center", "size": "small"}
+        for row in rows[np.isnan(values[order])]:
+            ax.text(0.01, row, "no score", transform=ax.get_yaxis_transform(), **look)
+    else:
+        ax.set_ylabel(f"Rank of {dim}")
+    ax.set_ylim(len(values) + 0.7, 0.3)
+    if (target := _nominal(score)) is not None:
+        ax.axvline(target, color=style.VERMILION, ls="--", label=f"nominal {target:.4g}")
+        ax.legend(frameon=False, fontsize="small", loc="best")
+    ax.set_xlabel(_label(score))
+    return ax
+
+
+def grid(
+    score: xr.Dataset | xr.DataArray, *, level: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Map one score on a grid. Shares with a nominal value get colours that diverge from it.
+
+    Parameters
+    ----------
+    score
+        Any score over two dimensions, such as (y, x). Of a Dataset, `coverage` is drawn.
+    level
+        The interval. By default, the one nearest to 0.9.
+    ax
+        The axes to draw on. By default, those of a new figure.
+
+    Examples
+    --------
+    >>> import xarray as xr, sistercube as sc
+    >>> width = xr.DataArray([[2.5, 1.0], [1.5, 2.0]], dims=("y", "x"), name="width")
+    >>> sc.plot.grid(width).get_xlabel()
+    'x'
+    """
+    from matplotlib.colors import CenteredNorm
+
+    score = style.at_level(style.variable(score, "coverage", _SCORE), level)
+    dims = problem_dims(score)
+    if len(dims) < 2:
+        raise InputError(f"a grid has two dimensions, and the score has {dims}; use plot.stations")
+    y, x = sorted(dims[-2:], key=lambda dim: dim in _EASTWARD)
+    score = style.only(score, (y, x), "the score")
+    look: dict[str, Any] = {"cmap": "viridis"}
+    if (target := _nominal(score)) is not None:
+        colours = "RdYlBu" if score.name == "coverage" else "RdYlBu_r"
+        look = {"cmap": colours, "norm": CenteredNorm(target)}
+    ax = style.axes(ax)
+    mesh = ax.pcolormesh(score[x].values, score[y].values, score.values, rasterized=True, **look)
+    bar = ax.figure.colorbar(mesh, ax=ax, label=_label(score))
+    if target is not None:
+        bar.ax.set_ylim(*np.clip(bar.ax.get_ylim(), 0, 1))
+    ax.set_xlabel(style.literal(with_units(x, score[x].attrs.get("units"))))
+    ax.set_ylabel(style.literal(with_units(y, score[y].attrs.get("units"))))
+    return ax
+
+
+def _nominal(score: xr.DataArray) -> float | None:
+    """The value that a share should have."""
+    if LEVEL not in score.coords:
+        return None
+    level = float(score[LEVEL])
+    tail = (1 - level) / 2
+    return {"coverage": level, "below": tail, "above": tail}.get(str(score.name))
+
+
+def _label(score: xr.DataArray) -> str:
+    name = str(score.name or "score").replace("_", " ").capitalize()
+    name = {"Below": "Share below", "Above": "Share above", "Crps": "CRPS"}.get(name, name)
+    band = f", {percent(float(score[LEVEL]))} band" if LEVEL in score.coords else ""
+    return style.literal(with_units(name + band, score.attrs.get("units")))
