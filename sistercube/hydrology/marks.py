@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.names import STATUS_ATTRS, TIME, describe
-from sistercube.cube.periods import _sortable
+from sistercube.cube.periods import sortable_times
 from sistercube.cube.time import index_of
 from sistercube.hydrology.definition import Definition
 from sistercube.hydrology.parameter_sets import fingerprint
@@ -25,7 +25,7 @@ def marks(
     found: dict[Hashable, xr.Variable] = {
         "fingerprint": fingerprint(model, parameters),
         "warmup": _between(np.arange(record.sizes[TIME]), start, start + warmup - 1),
-        "calibrated": _between(_sortable(index_of(record)), first, last),
+        "calibrated": _between(sortable_times(index_of(record)), first, last),
     }
     found["warmup"].attrs = describe("the model's stores are still warming up")
     found["calibrated"].attrs = describe("the step was used in calibration")

@@ -25,7 +25,8 @@ def to_monthly(record: xr.Dataset) -> xr.Dataset:
     --------
     >>> import pandas as pd, xarray as xr
     >>> time = pd.date_range("2001-01-01", "2001-03-10")
-    >>> to_monthly(xr.Dataset({"pet": xr.DataArray(2.0, {"time": time})}))["pet"].values
+    >>> record = xr.Dataset({"pet": ("time", [2.0] * len(time))}, {"time": time})
+    >>> to_monthly(record)["pet"].values
     array([62., 56., nan])
     """
     record = checked_time(record, "the record")

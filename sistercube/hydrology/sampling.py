@@ -13,7 +13,7 @@ from sistercube.cube.align import as_array, match_problems
 from sistercube.cube.cf import FORMAT_VERSION
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import REPETITION, SISTER, TIME, describe, is_lazy, listing, problem_dims
-from sistercube.cube.periods import Period, _sortable, period_mask
+from sistercube.cube.periods import Period, period_mask, period_text, sortable_times
 from sistercube.cube.problems import Output, map_problems, problem_coords
 from sistercube.cube.seeds import checked_seed, repetition_labels
 from sistercube.cube.time import index_of
@@ -132,7 +132,7 @@ def sample_parameters(
         Box(model, bounds),
         settings,
         ForcingCheck(model, record),
-        _sortable(index_of(record)),
+        sortable_times(index_of(record)),
         warmup_steps(model, record, warmup),
         checked_seed(seed),
         units_known=units is not None,
@@ -151,7 +151,7 @@ def sample_parameters(
     if any(SISTER in array.dims for array in inputs):
         arrays |= numbered("worst", [worst_over_sisters(array) for array in inputs])
     parameters = _draw_all(task, arrays, record)
-    parameters.attrs = _provenance(task, units)
+    parameters.attrs = _provenance(task, period, units)
     if not is_lazy(parameters):
         warn_of_statuses(parameters["status"])
         for message in calibration_warnings(parameters):
@@ -252,12 +252,13 @@ def _draw_all(task: Calibration, arrays: dict[str, xr.DataArray], record: xr.Dat
     return parameters.set_coords([*told, "status"])
 
 
-def _provenance(task: Calibration, units: str | None) -> dict[Hashable, Any]:
+def _provenance(task: Calibration, period: Period, units: str | None) -> dict[Hashable, Any]:
     bounds = {
         name: [end if math.isfinite(end) else None for end in ends]
         for name, ends in task.box.bounds.items()
     }
-    settings = task.settings.in_use()
+    text = "per problem" if isinstance(period, xr.DataArray) else period_text(period)
+    settings = task.settings.in_use() | {"period": text}
     attrs: dict[Hashable, Any] = {
         "title": f"parameters of the sisters of {task.model.name}",
         "format_version": FORMAT_VERSION,

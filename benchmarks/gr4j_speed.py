@@ -1,0 +1,68 @@
+"""GR4J's cost per time step on one core, beside hydrogr's (`pip install hydrogr`).
+
+    python -m benchmarks.gr4j_speed
+
+Both run the same 1,000 posterior parameter sets over a river's whole record and fill one array.
+hydrogr is timed through its compiled function, without the overhead of its pandas interface.
+"""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from hydrogr._hydrogr import gr4j as hydrogr_gr4j
+
+import sistercube as sc
+from benchmarks.common import parser, rivers
+from sistercube.hydrology import resolve_model
+
+GR4J = resolve_model("gr4j")
+ROUNDS = 3
+
+
+def contenders(parameters: xr.Dataset, record: xr.Dataset) -> dict[str, Callable[[], np.ndarray]]:
+    """Ways to the sisters (sister, time), the peer first."""
+    sets = np.array([parameters[name] for name in GR4J.names])
+    forcing = np.array([record[name] for name in GR4J.inputs])
+    table = np.vstack([sets, *(np.full(sets.shape[1], store.initial) for store in GR4J.stores)])
+
+    def peer() -> np.ndarray:
+        flow = np.empty((sets.shape[1], forcing.shape[1]))
+        for sister, values in enumerate(sets.T.tolist()):
+            stores = np.array([0.3 * values[0], 0.5 * values[2]])
+            flow[sister] = hydrogr_gr4j(values, *forcing, stores, np.zeros(20), np.zeros(40))[-1]
+        return flow
+
+    return {
+        "hydrogr": peer,
+        "sc.simulate": lambda: sc.simulate("gr4j", parameters, record).data.compute(
+            scheduler="sync"
+        ),
+        "kernel": lambda: GR4J.run(table, forcing[:, :, None]),
+        "kernel, single precision": lambda: GR4J.run(table, forcing[:, :, None].astype("float32")),
+    }
+
+
+def main() -> None:
+    options = parser(__doc__).parse_args()
+    print("| River | Way | ns a step | Times as fast | Largest difference (mm) |")
+    print("| --- | --- | --- | --- | --- |")
+    for river in rivers(options.data, options.rivers or ["K134181001", "01608500", "11224500"]):
+        ways = contenders(river.parameters("gr4j", options.cache), river.record())
+        best, flows = dict.fromkeys(ways, np.inf), {}
+        for _ in range(ROUNDS):
+            for name, way in ways.items():
+                start = time.perf_counter()
+                flows[name] = way()
+                best[name] = min(best[name], time.perf_counter() - start)
+        for name, seconds in best.items():
+            print(
+                f"| {river.name} | {name} | {seconds / flows[name].size * 1e9:.1f} "
+                f"| {best['hydrogr'] / seconds:.1f} "
+                f"| {np.abs(flows[name] - flows['hydrogr']).max():.0e} |"
+            )
+
+
+if __name__ == "__main__":
+    main()
