@@ -4,7 +4,14 @@ import math
 
 import numpy as np
 
-from sistercube.kernels.quantile_state import Frame, Rows, inner, vectorised
+from sistercube.kernels.quantile_state import (
+    Frame,
+    Rows,
+    inlined,
+    inner,
+    prefer_wide_vectors,
+    vectorised,
+)
 
 #: A column is dropped if the others explain all but this share of its magnitude.
 COLLINEAR = 1e-13
@@ -51,19 +58,22 @@ def _dot(stack: np.ndarray, first: int, second: int, length: int) -> float:
 
 @vectorised
 def _project_out(stack: np.ndarray, pivot: int, column: int, norm: float, length: int) -> float:
-    """One step of modified Gram-Schmidt. Returns the entry of R."""
-    if norm == 0.0:
-        return 0.0
-    entry = _dot(stack, pivot, column, length) / norm
-    factor = entry / norm
-    target, source = stack[column], stack[pivot]
-    for i in range(length):
-        target[i] -= factor * source[i]
-    return entry
+    """One step of modified Gram-Schmidt. Returns the entry of R.
+
+    It is taken twice, because the rounding errors of a sum of repeated values do not cancel.
+    """
+    target, source, total = stack[column], stack[pivot], 0.0
+    for _ in range(2 if norm > 0.0 else 0):
+        factor = _dot(stack, pivot, column, length) / norm / norm
+        for i in range(length):
+            target[i] -= factor * source[i]
+        total += factor
+    return total * norm
 
 
 @vectorised
 def _mark_usable(rows: Rows, block: int, usable: np.ndarray) -> None:
+    prefer_wide_vectors()
     predictors, response = rows
     for t in range(usable.size):
         usable[t] = 0.0 if math.isnan(response[block, t]) else 1.0
@@ -90,8 +100,7 @@ def _measure(rows: Rows, frame: Frame) -> None:
         magnitude[k] = 0.0
     for block in range(rows.response.shape[0]):
         _mark_usable(rows, block, usable)
-        for t in range(usable.size):
-            magnitude[0] += usable[t]
+        magnitude[0] += _absolute_sum(usable, usable)
         for k in range(1, columns):
             magnitude[k] += _absolute_sum(rows.predictors[block, k - 1], usable)
         magnitude[columns] += _absolute_sum(rows.response[block], usable)
@@ -110,7 +119,8 @@ def _factorise(rows: Rows, frame: Frame) -> None:
         for j in range(columns):
             stack[k, j] = 0.0
     for block in range(rows.response.shape[0]):
-        _mark_usable(rows, block, usable)
+        if rows.response.shape[0] > 1:  # A lone block is still marked.
+            _mark_usable(rows, block, usable)
         for k in range(1, columns):
             scale = 1.0 / frame.magnitude[k] if frame.magnitude[k] > 1e-300 else 0.0
             values, scaled = rows.predictors[block, k - 1], stack[k][columns:]
@@ -127,7 +137,7 @@ def _factorise(rows: Rows, frame: Frame) -> None:
 
 
 @inner
-def _choose_columns(frame: Frame) -> None:
+def _choose_columns(frame: Frame, tolerance: float) -> None:
     """Factorise the small R again, taking columns in order unless one is nearly explained."""
     stack, triangle, kept = frame.stack, frame.triangle, frame.kept
     columns, root = kept.size, math.sqrt(frame.counts[0])
@@ -138,7 +148,7 @@ def _choose_columns(frame: Frame) -> None:
         chosen, norm = rank, 0.0
         for j in range(rank, columns if rank else 1):
             candidate = math.sqrt(_dot(stack, kept[j], kept[j], columns))
-            if candidate > max(10.0 * norm, COLLINEAR * root):
+            if candidate > max(10.0 * norm, tolerance * root):
                 chosen, norm = j, candidate
         if norm == 0.0:
             break
@@ -153,9 +163,10 @@ def _choose_columns(frame: Frame) -> None:
     frame.counts[1] = rank
 
 
-@inner
+@inlined
 def survey(rows: Rows, frame: Frame) -> None:
     """Fill the frame of these rows. Its triangle is indexed by (coordinate, column)."""
     _measure(rows, frame)
     _factorise(rows, frame)
-    _choose_columns(frame)
+    # Each block adds its rounding to R.
+    _choose_columns(frame, COLLINEAR * max(1.0, 0.1 * math.sqrt(rows.response.shape[0])))

@@ -11,10 +11,17 @@ import math
 import numpy as np
 
 from sistercube.kernels.quantile_frame import solve_linear
-from sistercube.kernels.quantile_state import EPSILON, JITTER_CYCLE, Simplex, inner, vectorised
+from sistercube.kernels.quantile_state import (
+    EPSILON,
+    JITTER_CYCLE,
+    Simplex,
+    inlined,
+    inner,
+    vectorised,
+)
 
 
-@inner
+@inlined
 def _find_edges(simplex: Simplex, rank: int) -> bool:
     """Invert the basis. Column k of the inverse lifts the plane off basis row k alone."""
     system = simplex.system

@@ -5,9 +5,11 @@ makes them quicker both to compile and to call.
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from sistercube.kernels.jit import kernel
 
@@ -20,8 +22,23 @@ _INNER = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 entry = kernel(_nrt=False, no_cfunc_wrapper=True)
 #: A kernel that only kernels call.
 inner = kernel(**_INNER)
-#: The same, free to reorder its sums so that they run in SIMD lanes.
+#: The same, written into its one caller, since each level of calls compiles all below it anew.
+inlined = kernel(inline="always", **_INNER)
+#: An inner kernel that is free to reorder its sums, so that they run in SIMD lanes.
 vectorised = kernel(fastmath={"reassoc", "contract", "nsz"}, **_INNER)
+
+
+@intrinsic
+def prefer_wide_vectors(typing_context: Any) -> Any:
+    """Let the calling kernel use 512-bit lanes where the processor has them; LLVM stops at 256."""
+
+    def mark(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        attributes = builder.function.attributes
+        if isinstance(attributes, set):  # llvmlite's own `add` knows no attributes with a value.
+            set.add(attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), mark
 
 
 class Rows(NamedTuple):
@@ -64,8 +81,8 @@ class Simplex(NamedTuple):
 class Scratch(NamedTuple):
     """Room for one pass over a block."""
 
-    residual: np.ndarray
-    weight: np.ndarray
+    partial: np.ndarray  # a plane's terms while they are being summed
+    pull: np.ndarray  # of the rows outside the working set, for each column as given
     near: np.ndarray  # a byte for each row
     near_words: np.ndarray  # the same bytes, eight at a time
     change: np.ndarray  # of the coefficients
@@ -102,8 +119,8 @@ def new_simplex(columns: int, steps: int, capacity: int) -> Simplex:
 def new_scratch(columns: int, steps: int) -> Scratch:
     words = np.zeros(-(-steps // 8), np.uint64)
     return Scratch(
-        residual=np.empty(steps),
-        weight=np.empty(steps),
+        partial=np.empty(steps),
+        pull=np.empty(columns),
         near=words.view(np.uint8),
         near_words=words,
         change=np.empty(columns),
@@ -112,7 +129,7 @@ def new_scratch(columns: int, steps: int) -> Scratch:
 
 
 def _jitter(length: int) -> np.ndarray:
-    return 1.0 - np.random.default_rng(0).random(length)
+    return 1.0 - np.random.default_rng(0).random(length, np.float32)
 
 
 @cache

@@ -8,143 +8,79 @@ plane that each row was on, which is kept where a row lies exactly on the new gu
 import math
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from sistercube.kernels.quantile_frame import solve_linear
+from sistercube.kernels.quantile_passes import blend_sway, classify, is_optimal
 from sistercube.kernels.quantile_simplex import descend
 from sistercube.kernels.quantile_state import (
     EPSILON,
+    JITTER_CYCLE,
     Frame,
     Rows,
     Scratch,
     Simplex,
+    inlined,
     inner,
     vectorised,
 )
 
 OPTIMAL, FAILED = 0, -1
-#: The largest duality gap that is accepted, as a share of the loss, beside rounding.
-GAP = 1e-10
 #: Rows within this many sways of the guess form the first working set.
-BAND = 3.0
+BAND = 3.5
 #: The band grows after each miss; the last rounds take all rows.
 BANDED_ROUNDS, ROUNDS = 6, 12
 #: The weight of the latest move in the sway.
 LEARNING = 0.25
 
 
-@vectorised
-def subtract_plane(
-    values: np.ndarray, predictors: np.ndarray, coefficients: np.ndarray, out: np.ndarray
-) -> None:
-    """Take a plane from the values of one block. Rows with a NaN come out as NaN."""
-    intercept = coefficients[0]
-    if coefficients.size == 1:
-        for t in range(out.size):
-            out[t] = values[t] - intercept
-        return
-    slope, column = coefficients[1], predictors[0]
-    for t in range(out.size):
-        out[t] = values[t] - intercept - slope * column[t]
-    for k in range(2, coefficients.size):
-        slope, column = coefficients[k], predictors[k - 1]
-        for t in range(out.size):
-            out[t] -= slope * column[t]
-
-
-@vectorised
-def blend_sway(
-    predictors: np.ndarray,
-    change: np.ndarray,
-    keep: float,
-    gain: float,
-    sway: np.ndarray,
-    moved: np.ndarray,
-) -> None:
-    """Blend the size of the plane's change at each row of a block into its sway."""
-    intercept = change[0]
-    for t in range(moved.size):
-        moved[t] = intercept
-    for k in range(1, change.size):
-        slope, column = change[k], predictors[k - 1]
-        for t in range(moved.size):
-            moved[t] += slope * column[t]
-    for t in range(moved.size):
-        value = np.float32(keep) * sway[t] + np.float32(gain) * np.float32(abs(moved[t]))
-        # The limits drop NaN, and keep clear of subnormal numbers, which are slow.
-        value = value if value > np.float32(1e-30) else np.float32(1e-30)
-        sway[t] = value if value < np.float32(1e30) else np.float32(1e30)
-
-
-@vectorised
-def _classify(
-    scratch: Scratch,
-    jitter: np.ndarray,
-    sway: np.ndarray,
-    side: np.ndarray,
-    probability: float,
-    band: float,
-    tie: float,
-) -> float:
-    """Mark the near rows of a block, and weigh the others by their side. Returns total weight."""
-    residual, weight, near = scratch.residual, scratch.weight, scratch.near
-    total = 0.0
-    for t in range(residual.size):
-        nudge = tie * jitter[t]
-        value = residual[t] + (nudge if side[t] > 0 else -nudge)
-        limit = band * (sway[t] + 0.01 * tie)
-        residual[t] = value
-        side[t] = 1 if value > 0.0 else -1
-        near[t] = abs(value) <= limit
-        far = probability if value > limit else 0.0
-        far = probability - 1.0 if value < -limit else far
-        weight[t] = far
-        total += far
-    return total
-
-
-@vectorised
-def _weighted_sum(weight: np.ndarray, values: np.ndarray) -> float:
-    total = 0.0
-    for t in range(weight.size):
-        value = values[t]
-        total += weight[t] * (value if weight[t] != 0.0 else 0.0)
-    return total
-
-
 @inner
 def _gather(
-    predictors: np.ndarray, block: int, frame: Frame, simplex: Simplex, scratch: Scratch, size: int
+    rows: Rows,
+    block: int,
+    guess: np.ndarray,
+    tie: float,
+    side: np.ndarray,
+    frame: Frame,
+    simplex: Simplex,
+    scratch: Scratch,
+    size: int,
 ) -> int:
-    """Add a block's near rows to the working set. Those that do not fit are only counted."""
-    source, first = simplex.source, size
+    """Add the rows that `classify` marked to the working set. What does not fit is only counted."""
+    source, first = simplex.source, np.uint64(size)
     for word in range(scratch.near_words.size):
-        if scratch.near_words[word]:
-            for t in range(8 * word, 8 * word + 8):
-                source[np.uint64(min(size, source.size - 1))] = t
-                size += scratch.near[np.uint64(t)]
+        marks = scratch.near_words[word]
+        while marks:
+            source[np.uint64(min(size, source.size - 1))] = (
+                8 * word + np.int64(trailing_zeros(marks)) // 8
+            )
+            marks &= marks - np.uint64(1)
+            size += 1
     if size >= source.size:
         return size
     for j in range(1, frame.counts[1]):
-        column = predictors[frame.kept[j] - 1]
-        for i in range(np.uint64(first), np.uint64(size)):
+        column = rows.predictors[block, frame.kept[j] - 1]
+        for i in range(first, np.uint64(size)):
             simplex.design[j, i] = column[np.uint64(source[i])]
-    for i in range(np.uint64(first), np.uint64(size)):
-        simplex.slack[i] = scratch.residual[np.uint64(source[i])]
-        source[i] += block * scratch.residual.size
+    values = scratch.partial if guess.size > 2 else rows.response[block]
+    intercept, slope, column = guess[0], guess[1], rows.predictors[block, 0]
+    for i in range(first, np.uint64(size)):
+        t = np.uint64(source[i])
+        distance = abs(values[t] - intercept - slope * column[t])
+        simplex.slack[i] = max(distance, tie * simplex.jitter[t])
+        simplex.side[i] = side[t]
+        source[i] += block * side.size
     return size
 
 
 @vectorised
-def _prepare(frame: Frame, simplex: Simplex, size: int, probability: float, floor: float) -> None:
+def _prepare(frame: Frame, simplex: Simplex, size: int, probability: float) -> None:
     """Turn the working set and the pull to the frame's coordinates, and add the set's own pull."""
-    design, pull, slack, weight = simplex.design, simplex.pull, simplex.slack, simplex.rate
+    design, pull, weight = simplex.design, simplex.pull, simplex.rate
     rank = frame.counts[1]
     for i in range(size):
-        value = slack[i]
         design[0, i] = 1.0
-        weight[i] = probability if value > 0.0 else probability - 1.0
-        simplex.side[i] = 1 if value > 0.0 else -1
-        slack[i] = abs(value) if abs(value) > floor else floor
+        weight[i] = probability if simplex.side[i] > 0 else probability - 1.0
     for j in range(1, rank):
         column = design[j]
         for k in range(j):
@@ -177,7 +113,7 @@ def _find_change(frame: Frame, shift: np.ndarray, change: np.ndarray) -> None:
 
 
 @inner
-def _find_vertex(rows: Rows, frame: Frame, simplex: Simplex, vertex: np.ndarray) -> bool:
+def _find_vertex(rows: Rows, frame: Frame, simplex: Simplex, vertex: np.ndarray) -> None:
     """The plane through the basis rows as they were given, free of jitter and of scaling."""
     system, kept, rank = simplex.system, frame.kept, frame.counts[1]
     steps = np.uint64(rows.response.shape[1])
@@ -190,39 +126,40 @@ def _find_vertex(rows: Rows, frame: Frame, simplex: Simplex, vertex: np.ndarray)
     regular = solve_linear(system, rank, rank + 1)
     for j in range(vertex.size):
         vertex[kept[j]] = system[j, rank] if j < rank else 0.0
-    return regular
+    if not regular:
+        vertex[0] = math.nan
 
 
-@vectorised
-def _is_optimal(
+@inlined
+def _choose_rows(
     rows: Rows,
     frame: Frame,
-    coefficients: np.ndarray,
-    side: np.ndarray,
+    simplex: Simplex,
+    scratch: Scratch,
     probability: float,
-    residual: np.ndarray,
-) -> bool:
-    """Check coefficients against the sides, which the descent has shown to be a feasible dual.
-
-    The duality gap is then at most the total distance of the rows that are not on their side.
-    """
-    gap, absolute, signed = 0.0, 0.0, 0.0
+    guess: np.ndarray,
+    sway: np.ndarray,
+    side: np.ndarray,
+    band: float,
+    round_: int,
+) -> int:
+    """Fill the working set, and the pull of the rows outside it. Returns its size."""
+    size, jitter = np.int64(0), simplex.jitter
+    rounding = EPSILON * frame.magnitude[guess.size]
+    for k in range(guess.size):
+        scratch.pull[k] = 0.0
     for block in range(side.shape[0]):
-        subtract_plane(rows.response[block], rows.predictors[block], coefficients, residual)
+        # No two blocks or rounds share their jitter, or equal rows would tie again.
+        tie = rounding * (0.5 + 0.5 * jitter[(block + round_) % JITTER_CYCLE])
         sides = side[block]
-        for t in range(residual.size):
-            value = 0.0 if math.isnan(residual[t]) else residual[t]
-            gap += 0.0 if value * sides[t] > 0.0 else abs(value)
-            absolute += abs(value)
-            signed += value
-    loss = 0.5 * absolute + (probability - 0.5) * signed
-    magnitude = frame.magnitude[coefficients.size]
-    for k in range(coefficients.size):
-        magnitude += abs(coefficients[k]) * frame.magnitude[k]
-    return gap <= GAP * loss + 2.0 * EPSILON * frame.counts[0] * magnitude < math.inf
+        classify(rows, block, guess, probability, band, tie, jitter, sway[block], sides, scratch)
+        size = _gather(rows, block, guess, tie, sides, frame, simplex, scratch, size)
+    for j in range(frame.counts[1]):
+        simplex.pull[j] = scratch.pull[frame.kept[j]]
+    return size
 
 
-@inner
+@inlined
 def settle(
     rows: Rows,
     frame: Frame,
@@ -233,64 +170,48 @@ def settle(
     sway: np.ndarray,
     side: np.ndarray,
     cold: bool,
+    gain: float,
 ) -> int:
     """Turn the guess in ``coefficients`` into a proven optimum. A ``cold`` start takes all rows.
 
+    The move enters the sway with the weight ``gain``, and with at least LEARNING after a miss.
     Returns OPTIMAL, FAILED, or the size of a working set that the simplex has no room for.
     """
     count, rank, columns = frame.counts[0], frame.counts[1], coefficients.size
-    tie = EPSILON * frame.magnitude[columns]
-    noise = EPSILON * count
+    for k in range(columns + 1):
+        if not frame.magnitude[k] < math.inf:
+            return FAILED
+    all_zero = frame.magnitude[columns] == 0.0
     for j in range(columns):
-        if j >= rank or tie == 0.0 or not math.isfinite(coefficients[frame.kept[j]]):
+        if j >= rank or all_zero or not math.isfinite(coefficients[frame.kept[j]]):
             coefficients[frame.kept[j]] = 0.0
-    if tie == 0.0:  # The response is zero throughout.
+    if all_zero:
         return OPTIMAL
+    floor = 1e-3 * EPSILON * frame.magnitude[columns]
     band, sides = BAND, side.reshape(side.size)
     for round_ in range(BANDED_ROUNDS if cold else 0, ROUNDS):
         band = band if round_ < BANDED_ROUNDS else math.inf
-        size = 0
-        for j in range(rank):
-            simplex.pull[j] = 0.0
-        for block in range(side.shape[0]):
-            predictors = rows.predictors[block]
-            subtract_plane(rows.response[block], predictors, coefficients, scratch.residual)
-            nudge = tie * (0.5 + 0.5 * simplex.jitter[(block + round_) % simplex.jitter.size])
-            simplex.pull[0] += _classify(
-                scratch, simplex.jitter, sway[block], side[block], probability, band, nudge
-            )
-            for j in range(1, rank):
-                simplex.pull[j] += _weighted_sum(scratch.weight, predictors[frame.kept[j] - 1])
-            size = _gather(predictors, block, frame, simplex, scratch, size)
+        size = _choose_rows(
+            rows, frame, simplex, scratch, probability, coefficients, sway, side, band, round_
+        )
         if size >= simplex.source.size:
             return size
-        _prepare(frame, simplex, size, probability, 1e-6 * tie)
-        if not descend(simplex, size, rank, probability, noise, 1e-3 * tie):
+        _prepare(frame, simplex, size, probability)
+        if not descend(simplex, size, rank, probability, EPSILON * count, floor):
             band *= 4.0
             continue
         for i in range(size):
             sides[np.uint64(simplex.source[i])] = simplex.side[i]
         _find_change(frame, simplex.shift, scratch.change)
-        for block in range(side.shape[0]):
-            blend_sway(
-                rows.predictors[block],
-                scratch.change,
-                1.0 - LEARNING,
-                LEARNING,
-                sway[block],
-                scratch.weight,
-            )
-        if _find_vertex(rows, frame, simplex, scratch.vertex) and _is_optimal(
-            rows, frame, scratch.vertex, side, probability, scratch.residual
-        ):
-            for k in range(columns):
-                coefficients[k] = scratch.vertex[k]
-            return OPTIMAL
+        _find_vertex(rows, frame, simplex, scratch.vertex)
+        done = is_optimal(rows, frame, scratch.vertex, side, probability, scratch.partial)
+        if gain > 0.0 or round_ > 0 or not done:
+            blend_sway(rows, scratch.change, max(gain, LEARNING), sway, scratch.partial)
         for k in range(columns):
-            coefficients[k] += scratch.change[k]
+            coefficients[k] = scratch.vertex[k] if done else coefficients[k] + scratch.change[k]
         # An ill-conditioned basis magnifies rounding; the plane that the descent tracked does not.
-        if round_ > 0 and _is_optimal(
-            rows, frame, coefficients, side, probability, scratch.residual
+        if done or (
+            round_ > 1 and is_optimal(rows, frame, coefficients, side, probability, scratch.partial)
         ):
             return OPTIMAL
         band *= 2.0
