@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         score,
         skill,
     )
+    from sistercube.synthetic import synthetic_river
 
 __all__ = [
     "ErrorModel",
@@ -61,6 +62,7 @@ __all__ = [
     "score",
     "simulate",
     "skill",
+    "synthetic_river",
     "toy",
 ]
 
@@ -85,6 +87,7 @@ _HOMES = {
         "score",
         "skill",
     ),
+    "synthetic": ("synthetic_river",),
 }
 
 

@@ -1,5 +1,6 @@
 """Aligning on purpose: by label, and never to a silently shorter series."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -62,9 +63,18 @@ def positions(wanted: pd.Index, held: pd.Index, what: str) -> np.ndarray:
     return found
 
 
-def match_problems(cube: Cube, to: xr.DataArray | xr.Dataset, what: str, other: str) -> Cube:
-    """Select from ``cube`` the problems of ``to``, by label and in the order of ``to``."""
-    for dim in cube.dims:
+def match_problems(
+    cube: Cube,
+    to: xr.DataArray | xr.Dataset,
+    what: str,
+    other: str,
+    dims: Iterable[Hashable] | None = None,
+) -> Cube:
+    """Select from ``cube`` the problems of ``to``, by label and in the order of ``to``.
+
+    ``dims`` names the problem dimensions, where ``cube`` has others of its own.
+    """
+    for dim in cube.dims if dims is None else dims:
         if dim in METHOD_DIMS or (dim not in to.dims and dim not in to.coords):
             continue
         if dim not in cube.indexes or dim not in to.coords:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 #: The size that a task's input or output is kept near.
 CHUNK_BYTES = 32 * 2**20
+#: The most that is made in one piece where it could be chunked, as are one river's sisters.
+HELD_BYTES = 8 * CHUNK_BYTES
 
 Chunks = tuple[int, ...]
 

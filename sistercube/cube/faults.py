@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sistercube.cube.execution import inside_task
 from sistercube.cube.names import TIME
 from sistercube.errors import Status, warn
 
@@ -28,6 +29,8 @@ def problem_name(cube: xr.DataArray | xr.Dataset, position: Mapping[Any, int]) -
 
 def warn_of_statuses(status: xr.DataArray) -> None:
     """Warn of each problem that is not ok; of many with one status, such as masked cells, once."""
+    if inside_task():  # A run tells of all its problems together, at its end.
+        return
     for flag, meaning in MEANINGS.items():
         found = np.argwhere(status.values == flag)
         if len(found) > _MOST_LISTED:

@@ -31,7 +31,8 @@ def period_text(period: str | slice | None) -> str:
     return str(period).strip()
 
 
-def _sortable(index: Any) -> np.ndarray:
+def sortable_times(index: Any) -> np.ndarray:
+    """Times as integers that compare across calendars: YYYYMMDDhhmmss, or as they are."""
     if not is_dated(index):
         return np.asarray(index)
     parts = ("year", "month", "day", "hour", "minute", "second")
@@ -77,7 +78,7 @@ def period_mask(period: Period, time: Any, name: str = "period") -> xr.DataArray
         texts, dims, coords = np.array(period_text(period)), (), {}
     distinct, which = np.unique(texts, return_inverse=True)
     ends = np.array([_ends(str(text).strip() or ":", is_dated(index), name) for text in distinct])
-    keys = _sortable(index)[:, None]
+    keys = sortable_times(index)[:, None]
     inside = (keys >= ends[:, 0]) & (keys <= ends[:, 1])
     if not inside.any():
         raise InputError(

@@ -64,6 +64,6 @@ def quantile_coordinate(probabilities: np.ndarray) -> xr.Variable:
     return xr.Variable(QUANTILE, probabilities, describe("non-exceedance probability", "1"))
 
 
-def mirror(cube: xr.DataArray) -> xr.DataArray:
-    """Put the value at 1 − p under the label p."""
-    return cube.isel({QUANTILE: slice(None, None, -1)}).assign_coords({QUANTILE: cube[QUANTILE]})
+def mirror(cube: xr.Variable) -> xr.Variable:
+    """Put the value at 1 − p in the place of p."""
+    return cube.isel({QUANTILE: slice(None, None, -1)})

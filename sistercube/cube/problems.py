@@ -12,7 +12,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.chunks import CHUNK_BYTES, Chunks, limit_problems, pieces
+from sistercube.cube.chunks import CHUNK_BYTES, HELD_BYTES, Chunks, limit_problems, pieces
+from sistercube.cube.execution import inside_task
 from sistercube.cube.names import METHOD_DIMS, SISTER, STATUS_ATTRS, is_lazy
 from sistercube.errors import InputError, Status
 
@@ -53,28 +54,41 @@ class _Block:
     problems: tuple[str, ...]
     strict: bool
 
-    def __call__(self, *arrays: np.ndarray) -> dict[str, np.ndarray]:
+    def __call__(self, *blocks: Any) -> dict[str, np.ndarray]:
+        arrays = [_unwrapped(block) for block in blocks]
         sizes = {
             dim: size
             for dims, array in zip(self.input_dims, arrays, strict=True)
             for dim, size in zip(dims, np.shape(array), strict=True)
         }
         shape = tuple(sizes[dim] for dim in self.problems)
-        results = {}
-        for name, output in self.outputs.items():
-            core = [sizes.get(d, n) if d == SISTER else n for d, n in output.sizes.items()]
-            results[name] = output.blank((*shape, *core))
+        shapes = {
+            name: tuple(sizes.get(d, n) if d == SISTER else n for d, n in output.sizes.items())
+            for name, output in self.outputs.items()
+        }
         own = [
             [self.problems.index(d) for d in dims if d in self.problems] for dims in self.input_dims
         ]
+        results: dict[str, np.ndarray] = {}
         for index in np.ndindex(shape):
             given = {
                 name: np.asarray(array)[(..., *(index[axis] for axis in axes))]
                 for name, array, axes in zip(self.names, arrays, own, strict=True)
             }
             for name, value in self._solve(given).items():
+                output, whole = self.outputs[name], (*shape, *shapes[name])
+                if _is_whole(value, whole, output):
+                    results[name] = value.reshape(whole)
+                    continue
+                if name not in results:
+                    results[name] = output.blank(whole)
                 results[name][index] = value
-        return {name: self._arranged(name, result) for name, result in results.items()}
+        return {
+            name: self._arranged(
+                name, results[name] if name in results else o.blank((*shape, *shapes[name]))
+            )
+            for name, o in self.outputs.items()
+        }
 
     def _solve(self, given: dict[str, np.ndarray]) -> Mapping[str, Any]:
         try:
@@ -91,6 +105,19 @@ class _Block:
         count = len(self.problems)
         result = np.moveaxis(result, range(count), range(-count, 0))
         return result[None] if self.outputs[name].partial else result
+
+
+def _is_whole(value: Any, shape: tuple[int, ...], output: Output) -> bool:
+    """Whether a lone problem's large result can serve as the block's without being copied."""
+    fits = isinstance(value, np.ndarray) and value.size == math.prod(shape) > 2**16
+    return fits and value.dtype == output.dtype and value.flags.owndata
+
+
+def _unwrapped(block: Any) -> Any:
+    """Dask nests an input in a list for each of its own dimensions; joining those would copy it."""
+    while isinstance(block, list):
+        (block,) = block
+    return block
 
 
 def map_problems(
@@ -123,7 +150,7 @@ def map_problems(
         Hand ``function`` one chunk of sisters at a time. Every output must then be over `sister`
         or be partial. The status is the highest of the chunks'.
     lazy
-        Give a lazy result even for input in memory.
+        Give a lazy result even for input in memory, unless this is within a task already.
     problems_per_task
         A limit for costly functions. Memory may set a lower one.
     coords
@@ -136,8 +163,10 @@ def map_problems(
         for name, array in inputs.items()
     }
     sizes = {str(dim): size for v in variables.values() for dim, size in v.sizes.items()}
-    lazy = lazy or is_lazy(*inputs.values())
-    strict = not lazy and all(sizes[dim] == 1 for dim in problems)
+    count = math.prod(sizes[dim] for dim in problems)
+    largest = 8 * count * max(math.prod(output.sizes.values()) for output in outputs.values())
+    lazy = is_lazy(*inputs.values()) or (lazy and (not inside_task() or largest > HELD_BYTES))
+    strict = not lazy and count == 1
     input_dims = tuple(tuple(map(str, v.dims)) for v in variables.values())
     block = _Block(function, tuple(inputs), input_dims, outputs, problems, strict)
     dims = {
@@ -145,7 +174,7 @@ def map_problems(
         for name, output in outputs.items()
     }
     arrays: Mapping[str, Any]
-    if strict:
+    if strict or (inside_task() and not lazy):
         arrays = block(*(variable.values for variable in variables.values()))
     else:
         chunks = _chunks(list(variables.values()), block, sizes, split_sisters, problems_per_task)
@@ -154,7 +183,8 @@ def map_problems(
     if split_sisters:
         result["status"] = result["status"].max(PARTIAL)
     result["status"].attrs = dict(STATUS_ATTRS)
-    gathered = xr.Dataset(result) if lazy else xr.Dataset(result).compute()
+    gathered = xr.Dataset(result)
+    gathered = gathered.compute() if is_lazy(gathered) and not lazy else gathered
     return gathered.assign_coords({**problem_coords(problems, *inputs.values()), **(coords or {})})
 
 
@@ -216,7 +246,7 @@ def _graph(
         block,
         tuple(chunks),
         *arguments,
-        concatenate=True,
+        concatenate=False,
         align_arrays=False,
         name=f"{name}-{token}",
         meta=np.empty((0,) * len(chunks), dtype=object),

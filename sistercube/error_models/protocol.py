@@ -83,6 +83,8 @@ class ErrorModel(ABC):
         those error quantiles.
     transform
         The transform that it takes unless told otherwise.
+    takes_forcing
+        `run` hands it the record's forcing as covariates.
 
     Examples
     --------
@@ -105,6 +107,7 @@ class ErrorModel(ABC):
     variants: tuple[Variant, ...] = (1, 2, 3, "mean")
     costly: bool = False
     transform: str | None = None
+    takes_forcing: bool = False
 
     def predictors(self, context: Context) -> Sequence[str]:
         """The predictors that it takes beside the sister, unless told otherwise."""

@@ -62,31 +62,22 @@ def sort_quantiles(quantiles: np.ndarray) -> None:
 
 
 @kernel()
-def subtract_mirror(sisters: np.ndarray, error: np.ndarray, squared: bool) -> np.ndarray:
-    """z(p) = ζ − e(1 − p), for errors over (sister or 1, quantile, time).
+def accumulate(
+    sisters: np.ndarray, error: np.ndarray, squared: bool, total: np.ndarray, count: np.ndarray
+) -> None:
+    """Add each z(p) = ζ − e(1 − p) to ``total``, and count it, wherever it is a number.
 
-    ``squared`` also undoes the square-root transform, which is common enough to fuse.
+    The errors are over (sister or 1, quantile, time). ``squared`` also undoes the square-root
+    transform, which is common enough to fuse.
     """
-    count = error.shape[1]
-    result = np.empty((sisters.shape[0], count, sisters.shape[1]))
+    last = error.shape[1] - 1
     for k in range(sisters.shape[0]):
         own, sister = error[k if error.shape[0] > 1 else 0], sisters[k]
-        for q in range(count):
-            target, mirrored = result[k, q], own[count - 1 - q]
+        for t in range(sister.size):
+            count[t] += not np.isnan(sister[t] - own[0, t])
+        for q in range(last + 1):
+            target, mirrored = total[q], own[last - q]
             for t in range(sister.size):
                 z = sister[t] - mirrored[t]
-                target[t] = z * abs(z) if squared else z
-    return result
-
-
-@kernel()
-def accumulate(auxiliary: np.ndarray, total: np.ndarray, count: np.ndarray) -> None:
-    """Add (sister, quantile, time) to ``total`` and ``count`` wherever a sister is present."""
-    for k in range(auxiliary.shape[0]):
-        first = auxiliary[k, 0]
-        for t in range(first.size):
-            count[t] += first[t] == first[t]
-        for q in range(auxiliary.shape[1]):
-            target, source = total[q], auxiliary[k, q]
-            for t in range(first.size):
-                target[t] += source[t] if source[t] == source[t] else 0.0
+                z = z * abs(z) if squared else z
+                target[t] += z if z == z else 0.0

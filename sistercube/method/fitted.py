@@ -90,7 +90,8 @@ class Fit:
         >>> float(prediction["predictive_quantile"].sel(quantile=0.5, time=399).round(6))
         9.0
         """
-        return predict(self.dataset, self._settings, sisters, period, covariates, observed, combine)
+        given = {"period": period, "covariates": covariates, "observed": observed}
+        return predict(self.dataset, self._settings, sisters, combine=combine, **given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as NetCDF, whole or not at all. `load_fit` reads it."""
@@ -100,15 +101,15 @@ class Fit:
             warn_of_statuses(written["status"])
 
 
-def is_savable(settings: Settings) -> bool:
-    """Whether the error model's state is made of plain arrays."""
-    layout = settings.model.layout(settings.design)
-    return not any(output.blank(()).dtype.hasobject for output in layout.values())
+def settings_of(fit: Fit) -> Settings:
+    """A fit's settings, for use within the package."""
+    return fit._settings
 
 
 def check_savable(settings: Settings) -> None:
     """Refuse a state that only a pickle could hold."""
-    if not is_savable(settings):
+    layout = settings.model.layout(settings.design)
+    if any(output.blank(()).dtype.hasobject for output in layout.values()):
         raise InputError(
             f"the error model {settings.error_model.name!r} holds Python objects, and cannot be "
             "saved without a pickle, which sistercube never writes. Save the prediction, use a "
@@ -163,7 +164,7 @@ def restore_fit(dataset: xr.Dataset, source: str, error_model: Any = None) -> Fi
         raise InputError(damaged.format("its settings")) from None
     if model.name != name:
         raise InputError(f"{source} was made with the error model {name!r}, not {model.name!r}")
-    for variable in ("status", "trained", *settings.model.layout(settings.design)):
+    for variable in ("status", "trained", *settings.state_names):
         if variable not in dataset:
             raise InputError(damaged.format(repr(variable)))
     return Fit(dataset, settings)

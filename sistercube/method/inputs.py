@@ -81,7 +81,7 @@ def refuse_infinite(values: np.ndarray, time: pd.Index, what: str) -> None:
         )
 
 
-def _lags(sisters: xr.DataArray, settings: Settings) -> xr.DataArray:
+def lags(sisters: xr.DataArray, settings: Settings) -> xr.DataArray:
     """How many steps before each prediction the latest usable observation lies."""
     if not settings.update or (LEAD_TIME not in sisters.coords and LEAD_TIME not in sisters.dims):
         return xr.DataArray(settings.update or 0)
@@ -183,7 +183,7 @@ def make_frame(
     """Cut sisters, and observations that are aligned with them, down to what a period needs."""
     wanted = period_mask(period, sisters, name)
     wanted = match_problems(wanted, sisters, f"the {name}", "the sisters")
-    own, lag = window(wanted), _lags(sisters, settings)
+    own, lag = window(wanted), lags(sisters, settings)
     first = min(reach(settings.predictors, int(lag.max())), own.start)
     steps = {TIME: slice(own.start - first, own.stop)}
     sisters, wanted = sisters.isel(steps), wanted.isel(steps)
@@ -242,4 +242,6 @@ class Clock:
 
 def as_floats(values: np.ndarray) -> np.ndarray:
     """The one kind of array that the kernels are compiled for."""
-    return np.require(values, float, ["C", "W", "E"])
+    if values.flags.c_contiguous and values.flags.writeable and values.dtype == np.float64:
+        return values
+    return np.array(values, float, order="C")

@@ -1,6 +1,5 @@
 """Whether a fit suits the sisters it is given, and which part of it does."""
 
-import numpy as np
 import xarray as xr
 
 from sistercube.cube.align import check_units, match_problems, positions
@@ -22,15 +21,9 @@ def matched_fit(fit: xr.Dataset, settings: Settings, sisters: xr.DataArray) -> x
             "the fit. Errors depend on the step; resample the sisters, or fit again"
         )
     own = problem_dims(fit["status"])
-    # Only the problems' dimensions are matched; the error model's own could share a name.
-    index = xr.Dataset(coords={dim: fit[dim].variable for dim in own if dim in fit.indexes})
-    index = index.assign({f"at {dim}": (dim, np.arange(fit.sizes[dim])) for dim in own})
-    index = match_problems(index, sisters, "the fit", "the sisters")
+    fit = match_problems(fit, sisters, "the fit", "the sisters", own)
     for dim in own:
-        chosen = index[f"at {dim}"].values
-        if not np.array_equal(chosen, np.arange(fit.sizes[dim])):
-            fit = fit.isel({dim: chosen})
-        elif dim in settings.sister_dims and dim not in sisters.dims and fit.sizes[dim] > 1:
+        if dim in settings.sister_dims and dim not in sisters.dims and fit.sizes.get(dim, 1) > 1:
             raise InputError(
                 f"the fit has error models for each {dim}, and the sisters do not say which {dim} "
                 f"they are; label them with .assign_coords({dim}=...)"

@@ -59,12 +59,14 @@ def predict(
     fit: xr.Dataset,
     settings: Settings,
     sisters: Any,
+    *,
     period: Period,
     covariates: Any,
     observed: Any,
     combine: str,
+    cubes: bool = True,
 ) -> xr.Dataset:
-    """Do the work of `Fit.predict`."""
+    """Do the work of `Fit.predict`. Without ``cubes``, input in memory is computed at once."""
     checked_choice(combine, "combine", ("quantiles", "distributions"))
     if combine == "distributions" and len(settings.quantiles) < 2:
         raise InputError("a distribution takes two quantiles or more; fit with a level")
@@ -75,44 +77,53 @@ def predict(
     problems = problem_dims(frame.sisters, fit["status"], frame.wanted, frame.observed)
     totals = summary(frame.sisters, fit["status"] != Status.OK, problems)
     _check_in_memory(frame, totals)
-    frame = replace(frame, sisters=_chunked(frame.sisters, len(settings.quantiles)))
+    if cubes:
+        frame = replace(frame, sisters=_chunked(frame.sisters, len(settings.quantiles)))
 
     tasks = Quantiles(Clock.of(frame, settings))
-    own = {TIME: slice(frame.first, None)}
-    sizes = {TIME: len(frame.time) - frame.first, QUANTILE: len(settings.quantiles)}
+    own = frame.sisters.isel({TIME: slice(frame.first, None)})
+    sizes = {TIME: own.sizes[TIME], QUANTILE: len(settings.quantiles)}
     inputs = _inputs(tasks, frame, fit, totals, problems)
-    cube = Output({SISTER: sisters.sizes[SISTER], **sizes})
-    coords = {
-        SISTER: sisters[SISTER].variable,
-        TIME: frame.sisters[TIME].variable.isel(own),
-        QUANTILE: quantile_coordinate(settings.design.probabilities),
+    averaged = _averaged(tasks, inputs, fit, totals, problems, sizes, combine)
+    variables = {
+        **(_cubes(tasks, inputs, own.variable, problems, sizes) if cubes else {}),
+        **{name: averaged.variables[name] for name in averaged.data_vars},
+        "in_sample": _in_sample(fit, own),
+        "training_maximum": fit["training_maximum"].variable,
     }
+    coords = {
+        **({SISTER: own[SISTER].variable} if cubes else {}),
+        TIME: own[TIME].variable,
+        QUANTILE: quantile_coordinate(settings.design.probabilities),
+        **problem_coords(problems, sisters, fit["status"], frame.observed),
+    }
+    attrs = {"title": "sistercube prediction", "settings": settings.to_json(), "combine": combine}
+    prediction = in_order(xr.Dataset(variables, coords, attrs))
+    return _described(prediction, settings.units, own.sizes[SISTER])
+
+
+def _cubes(
+    tasks: Quantiles,
+    inputs: dict[str, xr.DataArray],
+    sisters: xr.Variable,
+    problems: Sequence[str],
+    sizes: dict[str, int],
+) -> dict[str, xr.Variable]:
+    """The method as the paper writes it.
+
+    The predictive quantile is the mean of ``auxiliary`` over the sisters, which `_averaged` gives
+    without ever building it.
+    """
     error_quantile = map_problems(
         tasks.error_cube,
         inputs,
-        {"error_quantile": cube},
+        {"error_quantile": Output({SISTER: sisters.sizes[SISTER], **sizes})},
         problems=problems,
         split_sisters=True,
-        coords={QUANTILE: coords[QUANTILE]},
-    )["error_quantile"].reset_coords(drop=True)
-
-    # The method as the paper writes it. `_averaged` gives the mean of `auxiliary` over the sisters
-    # without ever building it.
-    sister_prediction = frame.sisters.variable.isel(own)
-    chunks = {dim: error_quantile.chunksizes[dim] for dim in sister_prediction.dims}
-    auxiliary = sister_prediction.chunk(chunks) - mirror(error_quantile).variable
-    averaged = _averaged(tasks, inputs, fit, totals, problems, sizes, combine)
-
-    variables = {
-        "sister_prediction": sister_prediction,
-        "error_quantile": error_quantile.variable,
-        "auxiliary_quantile": auxiliary,
-        **{name: averaged.variables[name] for name in averaged.data_vars},
-        "in_sample": _in_sample(fit, frame.sisters.isel(own)),
-        "training_maximum": fit["training_maximum"].variable,
-    }
-    coords |= problem_coords(problems, sisters, fit["status"], frame.observed)
-    return _described(in_order(xr.Dataset(variables, coords)), fit, settings, combine)
+    ).variables["error_quantile"]
+    sisters = sisters.chunk({dim: error_quantile.chunksizes[dim] for dim in sisters.dims})
+    auxiliary = sisters - mirror(error_quantile)
+    return dict(zip(CUBES, (sisters, error_quantile, auxiliary), strict=True))
 
 
 def _known_observations(observed: Any, sisters: xr.DataArray, settings: Settings) -> xr.DataArray:
@@ -168,7 +179,7 @@ def _inputs(
         "status": xr.DataArray(status.where(status != Status.OK, totals["status"].variable)),
         **{n: fit[n] for n in ("offset", "covariate_mean", "sister_rows") if n in fit},
     }
-    state = {STATE + name: fit[name] for name in settings.model.layout(settings.design)}
+    state = {STATE + name: fit[name] for name in settings.state_names}
     if not settings.shared_error_quantiles:
         return {"sisters": frame.sisters, **inputs, **state}
     sizes = {QUANTILE: len(settings.quantiles), TIME: len(frame.time) - frame.first}
@@ -177,7 +188,7 @@ def _inputs(
         {"mean": totals["mean"], **inputs, **state},
         {"shared": Output(sizes)},
         problems=problems,
-        lazy=True,
+        lazy=is_lazy(frame.sisters),
         problems_per_task=4,
     )
     status = inputs["status"].variable
@@ -245,18 +256,14 @@ def _in_sample(fit: xr.Dataset, sisters: xr.DataArray) -> xr.Variable:
     )
 
 
-def _described(cube: xr.Dataset, fit: xr.Dataset, settings: Settings, combine: str) -> xr.Dataset:
-    cube = cube.copy()
-    attrs = {name: describe(text, settings.units) for name, text in _FLOWS.items()}
+def _described(prediction: xr.Dataset, units: str | None, n_sisters: int) -> xr.Dataset:
+    attrs = {name: describe(text, units) for name, text in _FLOWS.items()}
     attrs |= {name: describe(text) for name, text in _FLAGS.items()}
-    attrs["sister_count"] = describe("number of sisters in the mean", "1")
-    attrs["sister_count"]["n_sisters"] = cube.sizes[SISTER]
-    attrs["status"] = dict(STATUS_ATTRS.items())
-    for name, described in attrs.items():
-        cube.variables[name].attrs, cube.variables[name].encoding = described, {}
-    cube.attrs = {
-        "title": "sistercube prediction",
-        "settings": fit.attrs["settings"],
-        "combine": combine,
+    attrs["sister_count"] = describe("number of sisters in the mean", "1") | {
+        "n_sisters": n_sisters
     }
-    return cube
+    attrs["status"] = dict(STATUS_ATTRS.items())
+    prediction = prediction.copy()
+    for name in prediction.data_vars:
+        prediction.variables[name].attrs, prediction.variables[name].encoding = attrs[str(name)], {}
+    return prediction

@@ -9,7 +9,7 @@ import numpy as np
 from sistercube.cube.chunks import CHUNK_BYTES
 from sistercube.errors import InputError, Status
 from sistercube.kernels.mixture import mixture_quantiles
-from sistercube.kernels.sisters import accumulate, sort_quantiles, subtract_mirror
+from sistercube.kernels.sisters import accumulate, sort_quantiles
 from sistercube.method.inputs import Clock, as_floats
 from sistercube.method.predictors import build
 
@@ -30,40 +30,38 @@ class Quantiles:
         """Error quantiles (sister, quantile, time), transformed, of the sisters ``which``."""
         settings = self.clock.settings
         each = settings.variant == 1
-        state = {
-            name.removeprefix(STATE): value[which] if each else value
-            for name, value in given.items()
-            if name.startswith(STATE)
-        }
-        error = settings.model.predict_sisters(
-            state, as_floats(columns), settings.design, each=each
-        )
+        state = {name: given[STATE + name] for name in settings.state_names}
+        state = {name: value[which] for name, value in state.items()} if each else state
+        columns = as_floats(columns)
+        error = settings.model.predict_sisters(state, columns, settings.design, each=each)
         if settings.crossing == "sort":
             sort_quantiles(error)
         return error
 
     def _auxiliary(self, sisters: np.ndarray, error: np.ndarray, offset: float) -> np.ndarray:
-        transform = self.clock.settings.transform
-        squared = transform.name == "sqrt"
-        auxiliary = subtract_mirror(as_floats(sisters), as_floats(error), squared)
-        return auxiliary if squared else transform.backward(auxiliary, offset)
+        return self.clock.settings.transform.backward(sisters[:, None] - error[:, ::-1], offset)
 
     def _usable(self, given: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the sisters that have an error model, and of the steps to predict."""
         rows = given.get("sister_rows", np.ones(len(given["sisters"])))
-        skip = given["status"] != Status.OK
-        return np.flatnonzero(0 if skip else rows), np.flatnonzero(given["wanted"])
+        steps = np.flatnonzero(given["wanted"])
+        skip = given["status"] != Status.OK or not steps.size
+        return np.flatnonzero(0 if skip else rows), steps
 
-    def _batches(self, given: Mapping[str, Any]) -> Iterator[tuple[Any, slice, np.ndarray]]:
-        """Auxiliary quantiles for a few sisters at a time, with their places in the result."""
-        usable, steps = self._usable(given)
-        if not usable.size or not steps.size:
-            return
+    def _placed(self, steps: np.ndarray) -> slice:
+        """Where the stretch from a problem's first step to its last lies in the result."""
+        return slice(steps[0] - self.clock.first, steps[-1] + 1 - self.clock.first)
+
+    def _batches(
+        self, usable: np.ndarray, steps: np.ndarray, given: Mapping[str, Any]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """A few sisters at a time: their positions, and their transformed values and errors."""
         clock, settings, offset = self.clock, self.clock.settings, given["offset"]
-        around = clock.surroundings(given)
-        own = slice(steps[0], steps[-1] + 1)
-        placed = slice(own.start - clock.first, own.stop - clock.first)
-        looks_back = len(settings.predictors) > 1 and "shared" not in given
+        around, own = clock.surroundings(given), slice(steps[0], steps[-1] + 1)
+        shared = (
+            as_floats(given["shared"][None, :, self._placed(steps)]) if "shared" in given else None
+        )
+        looks_back = len(settings.predictors) > 1 and shared is None
         values = _COSTLY_BATCH_VALUES if looks_back else _BATCH_VALUES
         batch = max(values // (len(settings.quantiles) * (own.stop - own.start)), 1)
         for start in range(0, len(usable), batch):
@@ -73,23 +71,19 @@ class Quantiles:
                 columns = build(settings.predictors, sisters, around)[:, :, own]
             else:
                 columns = clock.transformed(given["sisters"][which, own], offset)[:, None]
-            if "shared" in given:
-                error = given["shared"][None, :, placed]
-            else:
-                error = self._errors(columns, which, given)
-            auxiliary = self._auxiliary(columns[:, 0], error, offset)
+            sisters = as_floats(columns[:, 0])
             if steps.size < own.stop - own.start:
-                auxiliary[:, :, ~given["wanted"][own]] = np.nan
-            yield which, placed, auxiliary
+                sisters = np.where(given["wanted"][own], sisters, np.nan)
+            yield which, sisters, self._errors(columns, which, given) if shared is None else shared
 
     def _shape(self) -> tuple[int, int]:
         return len(self.clock.settings.quantiles), len(self.clock.time) - self.clock.first
 
     def shared(self, mean: np.ndarray, **given: Any) -> dict[str, np.ndarray]:
         """The mean sister's error quantiles (quantile, time), transformed."""
-        if given["status"] != Status.OK:
-            return {}
         clock, steps = self.clock, np.flatnonzero(given["wanted"])
+        if given["status"] != Status.OK or not steps.size:
+            return {}
         sister = clock.transformed(mean[None], given["offset"])
         columns = build(clock.settings.predictors, sister, clock.surroundings(given))
         shared = np.full(self._shape(), np.nan)
@@ -98,25 +92,32 @@ class Quantiles:
 
     def error_cube(self, **given: Any) -> dict[str, np.ndarray]:
         """The error quantiles (sister, time, quantile), in the data's units."""
-        sisters = given["sisters"][:, self.clock.first :]
-        cube = np.full((len(sisters), *self._shape()[::-1]), np.nan)
-        for which, placed, auxiliary in self._batches(given):
-            error = sisters[which, None, placed] - auxiliary[:, ::-1]
-            cube[which, placed] = error.transpose(0, 2, 1)
+        usable, steps = self._usable(given)
+        if not usable.size:
+            return {}
+        flow, placed = given["sisters"][:, self.clock.first :], self._placed(steps)
+        cube = np.full((len(flow), *self._shape()[::-1]), np.nan)
+        for which, sisters, error in self._batches(usable, steps, given):
+            mirrored = self._auxiliary(sisters, error, given["offset"])[:, ::-1]
+            cube[which, placed] = (flow[which, None, placed] - mirrored).transpose(0, 2, 1)
         return {"error_quantile": cube}
 
     def partial_sums(self, **given: Any) -> dict[str, np.ndarray]:
         """The fused pass: the sum (quantile, time) and count of one chunk's auxiliary quantiles."""
-        total = count = None
-        for _, placed, auxiliary in self._batches(given):
-            if total is None or count is None:
-                total, count = np.zeros(auxiliary.shape[1:]), np.zeros(auxiliary.shape[2])
-                after = self._shape()[1] - placed.stop
-                padding = (placed.start, after)
-            accumulate(auxiliary, total, count)
-        if total is None or count is None:
+        usable, steps = self._usable(given)
+        if not usable.size:
             return {}
-        return {"total": np.pad(total, ((0, 0), padding)), "count": np.pad(count, padding)}
+        transform, placed = self.clock.settings.transform.name, self._placed(steps)
+        total, count = np.zeros(self._shape()), np.zeros(self._shape()[1])
+        own_total, own_count = total[:, placed].copy(), count[placed]
+        for _, sisters, error in self._batches(usable, steps, given):
+            if transform not in ("none", "sqrt"):
+                # The kernel cannot undo this one, so it is given z as 0 − (−z).
+                error = -self._auxiliary(sisters, error, given["offset"])[:, ::-1]
+                sisters = np.zeros_like(sisters)
+            accumulate(sisters, as_floats(error), transform == "sqrt", own_total, own_count)
+        total[:, placed] = own_total
+        return {"total": total, "count": count}
 
     def mixture(self, **given: Any) -> dict[str, np.ndarray]:
         """Quantiles (quantile, time) of the mean of all the sisters' distributions."""
@@ -139,7 +140,7 @@ class Quantiles:
                 error = given["shared"][None, :, placed]
             else:
                 error = self._errors(columns[:, :, some], usable, given)
-            auxiliary = self._auxiliary(sisters[:, some], error, given["offset"])
+            auxiliary = as_floats(self._auxiliary(sisters[:, some], error, given["offset"]))
             sort_quantiles(auxiliary)
             bands[:, placed] = mixture_quantiles(auxiliary, probabilities, ndtri(probabilities))
             count[placed] = (~np.isnan(auxiliary[:, 0])).sum(axis=0)

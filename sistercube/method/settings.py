@@ -51,6 +51,11 @@ class Settings:
         """What the error model is told."""
         return Design(self.predictors, np.array(self.quantiles), self.step.per_year)
 
+    @cached_property
+    def state_names(self) -> tuple[str, ...]:
+        """The fit's variables that hold what the error model has learnt."""
+        return tuple(self.model.layout(self.design))
+
     def to_json(self) -> str:
         """The form that files hold."""
         plain = {field.name: getattr(self, field.name) for field in fields(self)}

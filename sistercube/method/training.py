@@ -194,7 +194,7 @@ class _Trainer:
         sisters = clock.transformed(sisters, given["offset"])
         columns = predictor_columns.build(settings.predictors, sisters, around)
         # Only this problem's own steps, so that it is trained the same alone as among others.
-        held = np.flatnonzero(given["wanted"])
+        held = np.flatnonzero(given["wanted"] & ~np.isnan(around.observed))
         own = slice(held[0], held[-1] + 1)
         error = sisters[:, own] - np.where(given["wanted"], around.observed, np.nan)[own]
         year = self.year[own] if is_dated(clock.time) else water_years(clock.time[own])

@@ -1,0 +1,204 @@
+"""Apply a finished run to new input, carrying its record on where the two connect."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.align import match_problems, match_time, positions
+from sistercube.cube.execution import compute
+from sistercube.cube.names import SISTER, TIME, listing, problem_dims
+from sistercube.cube.periods import Period, period_mask
+from sistercube.cube.time import calendar, label, span, step_numbers, time_step
+from sistercube.cube.units import convert
+from sistercube.errors import InputError, Status, warn
+from sistercube.hydrology import resolve_model
+from sistercube.hydrology.record import as_record
+from sistercube.method import Fit
+from sistercube.method.inputs import checked_sisters
+from sistercube.method.predictors import reach
+from sistercube.method.settings import Settings
+from sistercube.pipeline.job import (
+    Groups,
+    efficiencies,
+    held,
+    period_of,
+    predicted,
+    remembered,
+    sisters_of,
+    trimmed,
+    verified,
+)
+from sistercube.pipeline.options import SISTERS, Options, aggregated, only, require, with_periods
+from sistercube.pipeline.schedule import driven_steps, spanning
+from sistercube.progress import Progress
+
+
+def continuation_inputs(
+    data: Any,
+    period: Period,
+    saved: Groups,
+    scores: xr.Dataset,
+    options: Options,
+    settings: Settings,
+) -> Groups:
+    """The new record and what the run saved, on one time axis and over the new problems."""
+    record = as_record(data)
+    for name in ("area", "latitude"):
+        if name not in record.variables and name in scores.coords:
+            known = match_problems(scores[name], record, "the run", "the new input")
+            record = record.assign_coords({name: known.variable})
+    record = _like_saved(aggregated(record, options.step), saved["saved"], options, settings)
+    for dim in problem_dims(scores["status"]):
+        if dim not in record.dims and dim not in record.coords:
+            if dim != "repetition" and scores.sizes[dim] > 1:
+                raise InputError(
+                    f"the run has {scores.sizes[dim]} of {dim}, and the new input does not say "
+                    f"which it is; name its file after one of {listing(scores[dim].values)}"
+                )
+            record = record.assign(observed=record["observed"].expand_dims({dim: scores[dim]}))
+    chosen = {"scores": scores.reset_coords(drop=True), **saved}
+    dims = problem_dims(scores["status"])
+    for name, group in chosen.items():
+        chosen[name] = match_problems(group, record, "the run", "the new input", dims)
+    scores = chosen.pop("scores")
+    periods = {
+        name: scores[f"{name}_period"].reset_coords(drop=True) for name in ("calibrate", "train")
+    }
+    period_mask(period, record, "predict period")
+    periods["predict"] = ":" if period is None else period
+    record, chosen["saved"] = _on_one_axis(with_periods(record, periods), chosen["saved"], settings)
+    return {"record": record, **chosen}
+
+
+def _like_saved(
+    new: xr.Dataset, saved: xr.Dataset, options: Options, settings: Settings
+) -> xr.Dataset:
+    """The new record with the saved one's variables, in its units."""
+    if options.model is None:
+        remedy = "the run was made from sisters, so name their columns with --column sister=GLOB"
+        require(new, SISTERS, "sisters", remedy)
+        new = new.assign({SISTERS: checked_sisters(new[SISTERS])})
+    inputs = () if options.model is None else resolve_model(options.model).inputs
+    lacking_pet = "pet" in inputs and "pet" in saved and saved["pet"].notnull().any()
+    for name in (*inputs, *settings.covariates):
+        if name in saved and (name != "pet" or lacking_pet or name in settings.covariates):
+            require(new, name, name, f"the run needs it. Name it with --column {name}=NAME")
+    new = only(new, set(map(str, saved.data_vars)))
+    for name, old in saved.data_vars.items():
+        if name not in new:
+            like = new[next(iter(new.data_vars))].reset_coords(drop=True)
+            like = like.isel({SISTER: 0}, drop=True, missing_dims="ignore")
+            new[name] = xr.full_like(like, np.nan, dtype=float)
+            new[name].attrs = {}
+        units = old.attrs.get("units") or (
+            settings.units if name in ("observed", SISTERS) else None
+        )
+        if units is not None and "units" in new[name].attrs:
+            new[name] = convert(new[name], units)
+        if units is not None:
+            new[name].attrs = {**old.attrs, "units": units}
+    return new
+
+
+def _on_one_axis(
+    new: xr.Dataset, saved: xr.Dataset, settings: Settings
+) -> tuple[xr.Dataset, xr.Dataset]:
+    step = time_step(new)
+    if step is not None and step != settings.step:
+        raise InputError(
+            f"the time steps differ: {step} in the new input, {settings.step} in the run; "
+            "resample the input"
+        )
+    saved = saved.reset_coords(drop=True)
+    if SISTER in saved.dims and SISTER in new.dims:
+        found = positions(new.get_index(SISTER), saved.get_index(SISTER), "the run")
+        if (found != np.arange(len(found))).any() or len(found) != saved.sizes[SISTER]:
+            saved = saved.reindex({SISTER: new.get_index(SISTER)})
+    if calendar(new) != calendar(saved):  # A climate run, say, which cannot connect.
+        return new, saved.isel({TIME: slice(0)}).assign_coords({TIME: new[TIME][:0]}).reindex(
+            {TIME: new[TIME]}
+        )
+    # This refuses stamps at another hour, which would interleave.
+    match_time(saved, new, "the run's record", "the new input", overlap=False)
+    axis = saved.indexes[TIME].union(new.indexes[TIME])
+    return new.reindex({TIME: axis}), saved.reindex({TIME: axis})
+
+
+@dataclass(frozen=True)
+class ContinuationJob:
+    """Simulate, predict and score, with saved parameters and a saved fit."""
+
+    options: Options
+    settings: Settings
+
+    def _reach(self, inputs: Groups) -> tuple[xr.Variable, xr.Variable, xr.Variable]:
+        """The steps with new input, the saved steps that lead up to them, and whether any do."""
+        new, saved = inputs["record"], inputs["saved"]
+        fresh, old = compute(driven_steps(new, self.options), driven_steps(saved, self.options))
+        number = xr.Variable(TIME, step_numbers(new, self.settings.step))
+        first = number.where(fresh).min(TIME)
+        connects = (old & (number == first - 1)).any(TIME)
+        return fresh, old & (number < first) & connects, connects
+
+    def joined(self, inputs: Groups) -> xr.Dataset:
+        """The new record, led by the saved one for each problem where they connect."""
+        new, saved = inputs["record"], inputs["saved"]
+        fresh, before, connects = self._reach(inputs)
+        joined = new.copy()
+        for name, array in new.data_vars.items():
+            own, old = array.variable, saved[name].variable
+            values = own.fillna(old) if name == "observed" else own.where(~before, old)
+            joined[name] = (values.dims, values.data, array.attrs)
+        asked = period_mask(period_of(new, "predict"), new, "predict period").variable
+        joined = joined.assign_coords(predict=spanning(asked & fresh, new.indexes[TIME]))
+        joined, _ = trimmed(joined, fresh | before)
+        if not connects.all():
+            self._check_own_start(inputs, fresh & ~connects)
+        return joined
+
+    def _check_own_start(self, inputs: Groups, steps: xr.Variable) -> None:
+        record, saved = inputs["record"], inputs["saved"]
+        if steps.size != record.sizes[TIME] or not steps.any():
+            return
+        (old,) = compute(driven_steps(saved, self.options))
+        time = record.indexes[TIME]
+        own, earlier = time[steps.values.ravel()], time[old.values.ravel()]
+        if len(earlier) and own[0] <= earlier[0] <= own[-1]:
+            return
+        fault = f"the new input, {span(own)}, does not continue the run's record"
+        fault += f", which ends on {label(earlier[-1])}" if len(earlier) else ""
+        if self.options.model is None:
+            if reach(self.settings.predictors, 0):
+                warn(f"{fault}, so the predictors of its first steps cannot look back")
+            return
+        warmup = int(inputs["parameters"].attrs["warmup"])
+        if len(own) <= warmup:
+            raise InputError(
+                f"{fault}, and is too short to bring its own warm-up of {warmup} steps. Give the "
+                "forcing from the step after that on, or a longer record"
+            )
+        if warmup:
+            warn(f"{fault}, so its first {warmup} steps are warm-up and get no band")
+
+    def prepare(self, inputs: Groups) -> Groups:
+        """Join the records."""
+        status = inputs["fit"]["status"]
+        if status.size == 1 and status != Status.OK:
+            raise InputError("it failed in the saved run, and so has no fit", Status(int(status)))
+        record = self.joined(inputs)
+        if not (record["predict"] != "").any():
+            raise InputError("the new input has no values in the predict period", Status.NO_DATA)
+        return inputs | {"record": record}
+
+    def __call__(self, inputs: Groups, progress: Progress) -> Groups:
+        """The outcome, lazy where it may be."""
+        record, fitted = inputs["record"], Fit(inputs["fit"], self.settings)
+        sisters = held(sisters_of(record, inputs.get("parameters"), self.options), record, progress)
+        progress("Predicting and scoring")
+        prediction = predicted(fitted, sisters, record, self.options)
+        groups = verified(prediction, record, fitted.dataset["status"].variable)
+        groups["scores"].update(efficiencies(sisters, record))
+        groups["record"] = remembered(record, fitted, self.options)
+        return groups | {"sisters": sisters.to_dataset(name=SISTERS)}

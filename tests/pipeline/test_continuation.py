@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import sistercube as sc
+from tests.samples import PERIODS, QUICK, sister_record
+
+BANDS = "predictive_quantile"
+
+
+def through_a_folder(result, folder):
+    result.save(folder, report=False)
+    return sc.load_run(folder)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"model": "cemaneige-gr4j", "error_model": "blend", "update": 1}, {"transform": "log"}],
+)
+def test_month_after_month_equals_one_unbroken_run(record, tmp_path, options):
+    options = QUICK | PERIODS | options
+    unbroken = sc.run(record, **options).prediction
+    saved = sc.run(record.sel(time=slice("2006-12")), **options)
+    new = record if "update" in options else record.drop_vars("observed")
+    for number, steps in enumerate(
+        [slice("2007-01", "2007-01"), slice("2007-02-01", "2007-02-01")]
+    ):
+        saved = through_a_folder(saved, tmp_path / str(number)).predict(new.sel(time=steps))
+        for name in (BANDS, "auxiliary_quantile", "in_sample"):
+            xr.testing.assert_allclose(saved.prediction[name], unbroken[name].sel(time=steps))
+
+
+def test_sisters_from_a_file_keep_what_their_predictors_look_back_to(tmp_path):
+    record = sister_record(station=2)
+    options = {"train": "2000", "predictors": ["mean30"], "update": 2}
+    unbroken = sc.run(record, **options).prediction[BANDS]
+    saved = through_a_folder(sc.run(record.sel(time=slice("2001")), **options), tmp_path)
+    new = record.sel(time="2002").isel(sister=slice(None, None, -1), station=[1])
+    xr.testing.assert_allclose(
+        saved.predict(new).prediction[BANDS], unbroken.sel(time="2002", station=[1])
+    )
+
+
+def test_each_station_continues_from_its_own_end(three_stations, tmp_path):
+    year = three_stations["time"].dt.year
+    last = year.where(three_stations["pet"].notnull()).max("time")
+    periods = {"calibrate": "2002:2004", "train": "2005"}
+    unbroken = sc.run(three_stations, **QUICK, **periods).prediction[BANDS]
+    saved = through_a_folder(
+        sc.run(three_stations.where(year < last), **QUICK, **periods), tmp_path
+    )
+    new = three_stations.where(year == last).dropna("time", how="all").isel(station=[2, 0, 1])
+    bands = saved.predict(new).prediction[BANDS]
+    expected = unbroken.where(year == last).sel(time=bands["time"], station=bands["station"])
+    xr.testing.assert_allclose(bands, expected)
+
+
+def test_input_that_does_not_connect_brings_its_own_warm_up_or_is_refused(record, result):
+    def later(steps):
+        part = record.isel(time=slice(steps))
+        return part.assign_coords(time=xr.date_range("2020-01-01", periods=steps))
+
+    with pytest.raises(sc.InputError, match="ends on 2007-12-31, and is too short"):
+        result.predict(later(31))
+    with pytest.warns(sc.SistercubeWarning, match="first 365 steps are warm-up"):
+        bands = result.predict(later(400)).prediction[BANDS]
+    np.testing.assert_array_equal(bands.notnull().all("quantile"), np.arange(400) >= 365)
+    with pytest.warns(sc.SistercubeWarning, match="warm-up"):
+        other = result.predict(later(400).convert_calendar("noleap", use_cftime=True))
+    assert other.prediction[BANDS][-1].notnull().all()
+    with pytest.raises(sc.InputError, match="has no pet"):
+        result.predict(later(400).drop_vars("pet"))
+
+
+def test_the_whole_record_again_gives_the_runs_own_bands(record, result):
+    again = result.predict(record, period="2006:")
+    xr.testing.assert_allclose(again.prediction[BANDS], result.prediction[BANDS])
+
+
+def test_files_of_two_runs_are_not_mixed(result, tmp_path):
+    for name in "ab":
+        result.save(tmp_path / name, report=False)
+    (tmp_path / "b" / "parameters.nc").replace(tmp_path / "a" / "parameters.nc")
+    with pytest.raises(sc.InputError, match="from another run"):
+        sc.load_run(tmp_path / "a")
