@@ -1,10 +1,19 @@
 """Words for readers, which the plots and the report share."""
 
 import re
+from collections.abc import Sequence
 
 from sistercube.cube.units import parse
 
 _POWERS = str.maketrans("23", "²³", "1")
+_NORTHWARD = ("y", "lat", "latitude", "rlat", "northing")
+_EASTWARD = ("x", "lon", "longitude", "rlon", "easting")
+
+
+def map_dims(dims: Sequence[str]) -> tuple[str, str] | None:
+    """The dimensions that run north and east, if there are both."""
+    north, east = ([d for d in dims if d.lower() in names] for names in (_NORTHWARD, _EASTWARD))
+    return (north[0], east[0]) if north and east else None
 
 
 def readable_units(units: str | None) -> str:

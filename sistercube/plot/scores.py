@@ -10,7 +10,7 @@ import xarray as xr
 from sistercube.cube.names import LEVEL, STATION, problem_dims
 from sistercube.errors import InputError
 from sistercube.plot import style
-from sistercube.plot.labels import percent, with_units
+from sistercube.plot.labels import map_dims, percent, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 _MOST_NAMED = 60
 _MOST_LINES = 100
 _SCORE = "sistercube.score"
-_EASTWARD = ("x", "lon", "longitude", "rlon", "easting")
 
 
 def coverage(scores: xr.Dataset | xr.DataArray, *, ax: Axes | None = None) -> Axes:
@@ -134,7 +133,7 @@ def grid(
     dims = problem_dims(score)
     if len(dims) < 2:
         raise InputError(f"a grid has two dimensions, and the score has {dims}; use plot.stations")
-    y, x = sorted(dims[-2:], key=lambda dim: dim in _EASTWARD)
+    y, x = map_dims(dims) or dims[-2:]
     score = style.only(score, (y, x), "the score")
     look: dict[str, Any] = {"cmap": "viridis"}
     if (target := _nominal(score)) is not None:

@@ -1,0 +1,143 @@
+import html
+import json
+import re
+import subprocess
+import sys
+from collections import Counter
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import sistercube as sc
+from sistercube.report import write_report
+
+
+def words(path, part=r"<body>.*?<script"):
+    markup = re.search(part, path.read_text("utf-8"), re.DOTALL)[0]
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", markup)).split())
+
+
+def verdict(path):
+    return words(path, r'<section id="verdict".*?</section>')
+
+
+def outcomes(path):
+    return Counter(re.findall(r'class="tag \w+">([^<]*)', path.read_text("utf-8")))
+
+
+def with_errors(prediction, change):
+    median = prediction["predictive_quantile"].sel(quantile=0.5, drop=True)
+    return prediction.assign(observed=median + change(prediction["observed"] - median))
+
+
+@pytest.mark.parametrize(
+    ("change", "headline"),
+    [
+        (lambda error: error, "The bands held about as often as they should"),
+        (lambda error: 1.6 * error, "The bands are too narrow"),
+        (lambda error: 0.6 * error, "The bands are wider than they need be"),
+        (lambda error: error + 0.8, "The bands lie too low"),
+        (lambda error: error - 0.8, "The bands lie too high"),
+        (lambda error: error * np.nan, "Nothing was verified"),
+        (lambda error: error.where(error.time < error.time[20]), "There are too few observations"),
+    ],
+)
+def test_the_verdict_follows_the_observations(prediction_of, report_of, change, headline):
+    assert verdict(report_of(with_errors(prediction_of(), change))).startswith(headline)
+
+
+def test_the_verdict_gives_the_coverage_and_the_weak_season(prediction_of, report_of):
+    prediction = with_errors(prediction_of(), lambda e: e + 2 * (e.time.dt.season == "MAM"))
+    low, high = (prediction["predictive_quantile"].sel(quantile=p) for p in (0.05, 0.95))
+    held = float(((low <= prediction["observed"]) & (prediction["observed"] <= high)).mean())
+    said = verdict(report_of(prediction))
+    assert f"The 90 % band held on {100 * held:.0f} % of 2,191 observed days" in said
+    assert re.search(
+        r"weakest from March to May \(held on \d+ %\), mostly with the river above", said
+    )
+    assert "--model cemaneige-gr4j" in said
+
+
+def test_advice_leaves_out_what_the_run_has_already(prediction_of, report_of):
+    prediction = with_errors(prediction_of(), lambda error: 2 * error)
+    options = {"--error-model blend", "--update 1"}
+    assert all(option in verdict(report_of(prediction)) for option in options)
+    prediction.attrs["settings"] = json.dumps({"error_model": "blend", "update": 1})
+    assert not any(option in verdict(report_of(prediction)) for option in options)
+    assert "--update" not in verdict(report_of(prediction_of(persistence=0)))
+
+
+@pytest.mark.parametrize("persistence", [0, 0.95])
+def test_sound_bands_are_seldom_flagged_however_misses_cluster(
+    prediction_of, report_of, persistence, monkeypatch
+):
+    monkeypatch.setattr("sistercube.report.page.MOST_VALUES", 0)
+    found = outcomes(
+        report_of(prediction_of(persistence=persistence, levels=0.9, station=range(200)))
+    )
+    # 17 is the 99th percentile of false alarms among 200 at a rate of one in twenty.
+    assert found["held"] + found["doubtful"] >= 200 - 17
+
+
+def test_a_dry_river_is_judged_by_the_shares_below_and_above(prediction_of, report_of):
+    def dried(prediction):
+        return (prediction - 13).clip(0).assign_attrs(prediction.attrs)
+
+    said = verdict(report_of(dried(prediction_of())))
+    assert said.startswith("The bands held about as often")
+    assert "dry river's zero" in said
+    # The zeros keep the total near nominal, while twice as many as is right lie above.
+    shifted = with_errors(prediction_of(persistence=0), lambda error: error + 0.7)
+    assert verdict(report_of(dried(shifted))).startswith("The bands lie too low")
+
+
+def test_a_whole_run_is_reported_with_its_failed_station(tmp_path):
+    river = sc.synthetic_river(years=7).expand_dims(station=["good", "blank"]).copy(deep=True)
+    river["observed"][1] = np.nan
+    with pytest.warns(sc.SistercubeWarning):
+        result = sc.run(river, model="gr4j", n_sisters=1, method="perturb")
+    result.save(tmp_path)
+    text = words(tmp_path / "report.html")
+    scores = result.scores.sel(station="good", level=0.9)
+    assert f"90 % {100 * float(scores['coverage']):.1f} {100 * float(scores['below']):.1f}" in text
+    assert f"train 2004 to 2005 {float(scores['nse'].sel(period='train')):.3f}" in text
+    assert "Without bands: 1 blank" in text
+    for expected in (
+        "synthetic",
+        "capacity of the production store",
+        result.scores.attrs["command"],
+    ):
+        assert expected in text
+    assert all(" ".join(warning.split()) in text for warning in result.warnings)
+
+
+def test_slabs_and_limits_change_only_how_much_is_listed(prediction_of, report_of, monkeypatch):
+    time = xr.date_range("2001", periods=400)
+    prediction = prediction_of(time, lead_time=[1, 2], y=[5.0, 4.0, 3.0], x=[1.0, 2.0])
+    prediction = with_errors(prediction, lambda e: e + 9 * ((e.y == 5) & (e.x == 2)))
+    whole = words(report_of(prediction))
+    monkeypatch.setattr("sistercube.report.reading.CHUNK_BYTES", 5 * 8 * 11 * 400)
+    assert words(report_of(prediction)) == whole
+    assert re.search(r"Observed days lead time \d, y 5, x 2 too low", whole)
+    assert "Lead time Days" in whole
+    monkeypatch.setattr("sistercube.report.page.MOST_ROWS", 5)
+    monkeypatch.setattr("sistercube.report.page.MOST_VALUES", 2 * 4 * 400)
+    path = report_of(prediction)
+    assert "Only 5 of 12 are listed; scores.csv has them all. The first 2 have a" in words(path)
+    assert 'fill="#a50026" d="M1 0h1v1h-1z"' in path.read_text("utf-8")
+
+
+def test_the_report_does_without_matplotlib(prediction_of, report_of):
+    folder = report_of(prediction_of()).parent
+    code = (
+        "import sys; from sistercube.report import write_report; "
+        f"write_report({str(folder)!r}); sys.exit('matplotlib' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_folder_without_a_run_is_refused(tmp_path):
+    with pytest.raises(sc.InputError, match=r"no prediction\.nc"):
+        write_report(tmp_path)
+    assert not list(tmp_path.iterdir())
