@@ -1,0 +1,239 @@
+"""A table's rows as columns of cells or numbers, each row with the number of its line."""
+
+import csv
+import io
+import re
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, pairwise
+
+import numpy as np
+import pandas as pd
+
+from sistercube.errors import InputError, warn
+from sistercube.readers import cells
+from sistercube.readers.layout import Layout
+from sistercube.readers.lines import CLOCK, DATE, NUMBER, SPACE, has_content, split
+from sistercube.readers.options import Options
+
+#: So many short rows are a habit of the program that wrote them; fewer are damage.
+_HABIT = 3
+
+
+@dataclass
+class Columns:
+    """The columns of one table. Those with dates or labels, and untidy ones, hold text."""
+
+    path: str
+    layout: Layout
+    options: Options
+    arrays: list[np.ndarray]
+    lines: np.ndarray
+    mark: str | None
+
+    def name(self, column: int) -> str:
+        return self.layout.header.names[column] or f"column {column + 1}"
+
+    def place(self, row: int, column: int) -> str:
+        name = self.layout.header.names[column]
+        named = f" ({name[:60]})" if name else ""
+        return f"{self.path}, line {self.lines[row]}, column {column + 1}{named}"
+
+    def keep(self, rows: np.ndarray) -> None:
+        self.arrays, self.lines = [array[rows] for array in self.arrays], self.lines[rows]
+
+    def text(self, column: int) -> np.ndarray:
+        """A column as plain text, with "" where a cell is missing."""
+        codes, values = cells.distinct(self.arrays[column])
+        texts = [v if isinstance(v, str) else "" if v != v else f"{v:.15g}" for v in values]
+        return np.array(texts, dtype=object)[codes]
+
+    @cached_property
+    def _table_mark(self) -> str | None:
+        texts = (array for array in self.arrays if array.dtype == object)
+        found = (
+            cell.strip() for array in texts for cell in pd.unique(array) if isinstance(cell, str)
+        )
+        return self.mark or cells.proven_mark(found)
+
+    def numbers(self, column: int) -> tuple[np.ndarray | None, str | None]:
+        """A column's values, or None if it is text, and what is wrong with its first bad cell."""
+        array = self.arrays[column]
+        if array.dtype.kind in "fiu":
+            values = array.astype(float, copy=False)
+        else:
+            codes, distinct = cells.distinct(array)
+            texts = [cell for cell in distinct if isinstance(cell, str)]
+            mark, doubt = self._mark_of(texts, has_numbers=len(texts) < len(distinct) - 1)
+            if mark is None:
+                return np.zeros(len(array)), (
+                    f"{self.place(int(np.argmax(codes == distinct.index(doubt))), column)}: the "
+                    f"mark in {doubt!r} is ambiguous, for decimals or for thousands; add "
+                    "--decimal , or --decimal . (decimal= in Python)"
+                )
+            missing = self.options.missing_words
+            values = np.array([cells.to_number(cell, mark, missing) for cell in distinct], float)[
+                codes
+            ]
+        bad = np.isinf(values)
+        if not bad.any():
+            return values, None
+        row = int(bad.argmax())
+        text = str(array[row]).strip()[:60]
+        what = "is infinite" if re.fullmatch(r"(?i)[-+]?inf(inity)?", text) else "is not a number"
+        fault = (
+            f"{self.place(row, column)}: {text!r} {what}; correct it, or, if it marks a missing "
+            f"value, add --missing {text!r} (missing= in Python)"
+        )
+        return (np.where(bad, np.nan, values) if np.isfinite(values).any() else None), fault
+
+    def _mark_of(self, texts: list[str], has_numbers: bool) -> tuple[str | None, str]:
+        if self.options.decimal or (has_numbers and self.mark):
+            return self.mark, ""
+        # A majority, so that one slip is the bad cell and not all the others.
+        votes = [cells.proven_mark([cell]) for cell in texts[:200]]
+        if (points := votes.count(".")) != (commas := votes.count(",")):
+            return "." if points > commas else ",", ""
+        mark = self.mark or cells.proven_mark(texts) or self._table_mark
+        return (mark, "") if mark else cells.likely_mark(texts, self.layout.separator)
+
+
+def read_columns(
+    path: str, data: bytes, layout: Layout, as_text: set[int], options: Options
+) -> Columns:
+    """Read the rows. Regular ones go straight to pandas; others are tidied first."""
+    kinds = layout.header.kinds
+    sampled = (
+        c.strip() for row in layout.sample for c, k in zip(row, kinds, strict=False) if k == NUMBER
+    )
+    mark = options.decimal or cells.proven_mark(sampled)
+    is_doubtful = mark is None and layout.separator != ","
+    as_text = set(range(len(kinds))) if is_doubtful else as_text
+    words = [form for word in options.missing_words for form in (word, word.title(), word.upper())]
+    settings = {
+        "dtype": dict.fromkeys(as_text, object),
+        "decimal": mark or ".",
+        "na_values": words or None,
+    }
+    frame = _regular(data, layout, settings)
+    if frame is None:
+        text, lines = _tidied(path, data, layout)
+        frame = _parse(text, 0, "\t", None, {**settings, "quoting": csv.QUOTE_NONE})
+    else:
+        lines = np.arange(layout.first_line, layout.first_line + len(frame))
+    arrays = [column.to_numpy() for _, column in frame.items()]
+    return Columns(path, layout, options, arrays, lines, mark)
+
+
+def _parse(
+    data: bytes, start: int, separator: str, rows: int | None, settings: dict
+) -> pd.DataFrame:
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `numbers` takes mixed columns
+        return pd.read_csv(
+            stream,
+            sep=separator,
+            header=None,
+            nrows=rows,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            **settings,
+        )
+
+
+def _regular(data: bytes, layout: Layout, settings: dict) -> pd.DataFrame | None:
+    """The rows, if each line has just the header's number of cells."""
+    separator, width = layout.separator, len(layout.header.names)
+    if separator in (SPACE, settings["decimal"]) or width < 2:
+        return None
+    body = np.frombuffer(data, np.uint8, layout.end - layout.start - 1, layout.start)
+    rows, separators = 1, int(data[layout.end - 1] == ord(separator))
+    for start in range(0, len(body), 2**18):  # Blocks stay in the cache, and count quickly.
+        block = body[start : start + 2**18]
+        rows += np.count_nonzero(block == ord("\n"))
+        separators += np.count_nonzero(block == ord(separator))
+    has_comment = data.find(b"#", layout.start, layout.end) >= 0
+    if separators != rows * (width - 1) or has_comment:
+        return None
+    try:
+        frame = _parse(data, layout.start, separator, int(rows), settings)
+    except (pd.errors.ParserError, pd.errors.EmptyDataError):
+        return None
+    return frame if frame.shape == (rows, width) else None
+
+
+def _tidied(path: str, data: bytes, layout: Layout) -> tuple[bytes, np.ndarray]:
+    """The rows alone, with tabs between their cells, and the numbers of their lines."""
+    separator, header = layout.separator, layout.header
+    width = len(header.names)
+    needed = max(i for i, kind in enumerate(header.kinds) if kind in (NUMBER, DATE, CLOCK)) + 1
+    stream = io.BytesIO(data[layout.start : layout.end])
+    source = enumerate((line.decode().rstrip("\n") for line in stream), layout.first_line)
+    result, numbers, short = io.BytesIO(), [], []
+    edges = _edges(data, layout) if separator == SPACE else None
+    for number, line in source:
+        if not line[:1].isdigit() and not has_content(line):
+            continue
+        if separator not in (SPACE, "\t"):
+            line = line.replace("\t", " ")
+        while separator != SPACE and re.search(r'(^|[,;\t|])"[^"]*$', line) and line.count('"') % 2:
+            more = next(source, None)  # A quoted remark runs over several lines.
+            if more is None or more[0] > number + 20:
+                raise InputError(
+                    f"{path}, line {number}: a quotation mark is never closed; remove it"
+                )
+            line += " " + more[1]
+        row = split(line, separator)
+        if '"' in line:
+            row = [cell.replace("\t", " ") for cell in row]
+        if edges and len(row) < width:
+            row = _cut(line, edges) or row
+        if row[0].strip() == header.names[0] and [cell.strip() for cell in row] == header.names:
+            continue  # Files that were joined end to end repeat their header.
+        if len(row) != width:
+            if any(cells.is_number(cell.strip()) for cell in row[width:]):
+                raise _ragged(
+                    path, number, line, len(row), width, "quote or remove the extra separator"
+                )
+            if len(row) < needed and (
+                len(row) > 1 or header.kinds[0] != DATE or not data.endswith(b"\n")
+            ):
+                short.append((number, line, len(row)))
+            row = list(chain(row[:width], [""] * (width - len(row))))
+        result.write(("\t".join(row) + "\n").encode())
+        numbers.append(number)
+    if short and (len(short) < _HABIT or separator == SPACE):
+        remedy = "the file is cut short" if short[0][0] == numbers[-1] else "a cell is lost"
+        raise _ragged(path, *short[0], width, f"{remedy}: complete the row, or remove it")
+    if short:
+        warn(
+            f"{path}: {len(short):,} rows end early, first at line {short[0][0]}; their last "
+            "columns are taken for missing"
+        )
+    return result.getvalue(), np.array(numbers)
+
+
+def _ragged(path: str, number: int, line: str, count: int, width: int, remedy: str) -> InputError:
+    return InputError(
+        f"{path}, line {number} has {count} cells where the table has {width} columns "
+        f"({line[:80]!r}); {remedy}"
+    )
+
+
+def _edges(data: bytes, layout: Layout) -> list[int] | None:
+    """Where each column ends, if the table has fixed widths. Only then can a cell be blank."""
+    lines = data[layout.start : min(layout.end, layout.start + 2**16)].decode(errors="ignore")
+    found = [[m.end() for m in re.finditer(r"\S+", line)] for line in lines.splitlines()[:200]]
+    count = sum(kind in (NUMBER, DATE, CLOCK) for kind in layout.header.kinds)
+    full = [ends for ends in found if len(ends) == len(layout.header.names)]
+    return full[0] if full and all(ends[:count] == full[0][:count] for ends in full) else None
+
+
+def _cut(line: str, edges: list[int]) -> list[str] | None:
+    """A line's cells at fixed widths, unless that would cut through one or leave a gap unshown."""
+    row = [line[start:end].strip() for start, end in pairwise([0, *edges])]
+    ends = {match.end() for match in re.finditer(r"\S+", line)}
+    return row if ends <= set(edges) and "  " in line else None

@@ -1,0 +1,232 @@
+"""Read several files, and decide whether they are stations, sisters, periods or variables."""
+
+import glob
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from pathlib import Path
+
+from sistercube.cube.names import FORCING, SISTER, STATION, TIME, listing
+from sistercube.errors import InputError
+from sistercube.readers.joining import agree, end_to_end, file_labels, one_place, stem
+from sistercube.readers.options import HALVES, KEY_ROLES, OBSERVED, SISTERS, Options
+from sistercube.readers.part import Account, Part, read_part
+from sistercube.readers.stacking import stack_stations
+from sistercube.readers.stations import Labels, StationTable
+
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+_Files = dict[str, Part | InputError]
+
+
+@dataclass
+class Story:
+    """What there is to tell of a reading."""
+
+    accounts: list[Account] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def as_paths(paths: Paths) -> list[Path]:
+    """The files that are meant. Patterns are expanded, since not every shell does that."""
+    given = (
+        [paths]
+        if isinstance(paths, str | os.PathLike) or not isinstance(paths, Iterable)
+        else paths
+    )
+    found: list[Path] = []
+    for item in given:
+        if not isinstance(item, str | os.PathLike):
+            raise InputError(f"read takes the paths of files, not {type(paths).__name__}")
+        if "://" in str(item):
+            raise InputError(f"{item} is an address; download the file, and give its path")
+        name = os.path.expanduser(item)
+        matches = [] if os.path.lexists(name) else sorted(glob.glob(name))
+        found += map(Path, matches or [name])
+    if not found:
+        raise InputError("no file was given; give the path of at least one")
+    if len(set(found)) < len(found):
+        repeated = next(path for path in found if found.count(path) > 1)
+        raise InputError(f"{repeated} is given twice; give each file once")
+    return found
+
+
+def gather(
+    paths: list[Path],
+    options: Options,
+    table: StationTable | None,
+    story: Story,
+    known_stations: Labels | None = None,
+) -> Part:
+    """The files as one record. ``known_stations`` are those that observations are at hand for."""
+    options = replace(options, file_count=len(paths))
+    if len(paths) == 1:
+        part = read_part(paths[0], options)
+        story.accounts += part.accounts
+        if options.along != STATION or STATION in part.coords:
+            return part
+        return _stations({part.name: part}, options, table, story)
+    files, accounts = _read_each(paths, options)
+    story.accounts += accounts
+    parts = [part for part in files.values() if isinstance(part, Part)]
+    faults = [fault for fault in files.values() if isinstance(fault, InputError)]
+    if not parts:
+        raise InputError(f"none of the {len(paths)} files can be read. {faults[0]}")
+    along = options.along or _infer(parts, known_stations or (table.index if table else None))
+    if faults and along != STATION:
+        raise faults[0]
+    _check_named(parts, options)
+    if along == STATION:
+        return _stations(_by_station(files), options, table, story)
+    story.notes.append(
+        f"the {len(parts)} files are joined as {'periods' if along == TIME else 'one place'}"
+    )
+    return end_to_end(parts) if along == TIME else one_place(parts, options.area, story.notes)
+
+
+def _read_each(paths: list[Path], options: Options) -> tuple[_Files, list[Account]]:
+    files: _Files = {}
+    accounts: dict[str, Account] = {}
+
+    def read_one(path: Path, options: Options) -> None:
+        try:
+            files[str(path)] = part = read_part(path, options)
+            accounts[str(path)] = part.accounts[0]
+        except InputError as error:
+            files[str(path)] = InputError(str(error))  # without the frames that hold its text
+            accounts[str(path)] = Account(str(path), notes=[f"not read: {error}"])
+
+    for path in paths:
+        read_one(path, options)
+    parts = [part for part in files.values() if isinstance(part, Part)]
+    if (
+        options.stamp == "end"
+        and options.along != STATION
+        and any(SISTERS in p.variables for p in parts)
+    ):
+        # It is the model that stamps its steps at their end, and not the files beside it.
+        for part in (part for part in parts if SISTERS not in part.variables):
+            read_one(Path(part.name), replace(options, stamp=None))
+    return files, list(accounts.values())
+
+
+def _check_named(parts: list[Part], options: Options) -> None:
+    """Each column that the user named must be in some file."""
+    held = {name for part in parts for name in part.variables}
+    held |= {half for whole in held & HALVES.keys() for half in HALVES[whole]}
+    for role, patterns in options.columns.items():
+        if patterns and role not in KEY_ROLES and (SISTERS if role == SISTER else role) not in held:
+            raise InputError(
+                f"none of {listing((part.name for part in parts), 3)} has a column "
+                f"{listing(patterns)!r} for --column {role}=; `sistercube inspect FILE` lists them"
+            )
+
+
+def _infer(parts: list[Part], known: Labels | None) -> str | None:
+    """What several files are, where that is plain. `SISTER` stands for any files of one place."""
+    kinds = {frozenset(part.variables) for part in parts}
+    with_observed = [part for part in parts if OBSERVED in part.variables]
+    with_sisters = [part for part in parts if SISTERS in part.variables]
+    ids = {part.station for part in parts}
+    if len(parts) == 1:
+        return STATION if with_observed and len(parts[0].variables) > 1 else None
+    if all(STATION in part.coords for part in parts):
+        labels = [label for part in parts for label in part.coords[STATION].values.tolist()]
+        if len(set(labels)) == len(labels):
+            return STATION
+    if len(kinds) == 1 and len(ids) == 1 and _follow_on(parts, is_one_place=ids != {None}):
+        return TIME
+    if len(kinds) == 1 and None not in ids and len(ids) > 1:
+        return STATION
+    rows = {known.find(part.station, stem(part.name)) for part in parts} if known else set()
+    if len(rows - {None}) > 1:
+        return STATION
+    if len(with_observed) > 1:
+        verdicts = (agree(with_observed[0], part, OBSERVED) for part in with_observed[1:])
+        if (with_sisters or len(kinds) > 1) and all(verdicts):
+            return SISTER
+        if len(with_observed) == len(parts) and (len(with_sisters) in (0, len(parts))):
+            return STATION
+    elif len(with_sisters) > 1:
+        counts = {part.coords[SISTER].size for part in with_sisters}
+        labels = [label for part in with_sisters for label in part.coords[SISTER].values.tolist()]
+        if (
+            counts == {1}
+            or len(set(labels)) == len(labels)
+            or with_observed
+            or len(ids - {None}) == 1
+        ):
+            return SISTER
+    elif len(kinds) == 1 and set(*kinds) & set(FORCING):
+        return STATION
+    else:
+        return SISTER
+    raise InputError(
+        f"it is not plain how {listing((part.name for part in parts), 3)} belong together; add "
+        "--along station, --along sister or --along time (along= in Python), or give the file "
+        "of observations as --observed FILE"
+    )
+
+
+def _follow_on(parts: list[Part], is_one_place: bool) -> bool:
+    """Whether each file starts where another ends, or at least later if the place is known."""
+    axes = sorted((part.axis for part in parts), key=lambda axis: axis.first)
+    gaps = [(after.first - before.last) / before.step.size for before, after in pairwise(axes)]
+    return len({axis.step for axis in axes}) == 1 and all(
+        g == 1 or (is_one_place and g > 0) for g in gaps
+    )
+
+
+def _by_station(files: _Files) -> _Files:
+    """Take files of several stations apart."""
+    apart: _Files = {}
+    for name, part in files.items():
+        if isinstance(part, InputError) or STATION not in part.coords:
+            apart[name] = part
+            continue
+        for row, label in enumerate(part.coords[STATION].values.tolist()):
+            apart[f"{name}:{label}"] = part.of_station(row)
+    return apart
+
+
+def _stations(files: _Files, options: Options, table: StationTable | None, story: Story) -> Part:
+    """Label each file by its id or its name; the files of one id are one place."""
+    groups: dict[str, list[Part | InputError]] = defaultdict(list)
+    parts = [part for part in files.values() if isinstance(part, Part)]
+    # An id that every file has, such as a model's name for its outlet, is no label.
+    use_ids = len({part.station for part in parts}) > 1 or len(parts) == 1
+    for label, part in zip(file_labels(list(files)), files.values(), strict=True):
+        own = part.station if isinstance(part, Part) and use_ids else None
+        if table is not None:
+            label = (
+                table.labels[row]
+                if (row := table.index.find(own, label)) is not None
+                else own or label
+            )
+        else:
+            label = own or label
+        groups[label].append(part)
+    files.clear()
+    members: _Files = {}
+    for label, group in groups.items():
+        members[label] = _one_station(group, options, story)
+        member = members[label]
+        if table is not None and isinstance(member, Part):
+            member.take_coords(table.coords(table.row(label)))
+    story.notes.append(f"each of {len(members)} stations comes from its own file")
+    return stack_stations(members, story.notes)
+
+
+def _one_station(
+    group: list[Part | InputError], options: Options, story: Story
+) -> Part | InputError:
+    parts = [part for part in group if isinstance(part, Part)]
+    if len(group) == 1 or len(parts) < len(group):
+        return next((fault for fault in group if isinstance(fault, InputError)), group[0])
+    try:
+        if _follow_on(parts, is_one_place=True):
+            return end_to_end(parts)
+        return one_place(parts, options.area, story.notes)
+    except InputError as error:
+        return error

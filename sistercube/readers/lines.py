@@ -1,0 +1,61 @@
+"""One line of a table: its cells, their kinds, and whether it is a row at all."""
+
+import csv
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from sistercube.readers.cells import is_missing, is_number_shape, plain, shape
+from sistercube.readers.dates import is_clock, is_date
+
+#: Any run of blanks.
+SPACE = " "
+NUMBER, DATE, CLOCK, TEXT, EMPTY = "number", "date", "clock", "text", "empty"
+_COMMENT = re.compile(r'\s*(?:"?#(?!N/A|NV|[A-Z/0]+[!?])|//|%|!|```|[-=+|:_ ]{3,}$)')
+
+
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
+def split(line: str, separator: str) -> list[str]:
+    """A line's cells, without their quotes."""
+    if '"' not in line:
+        return line.split(None if separator == SPACE else separator)
+    if separator == SPACE:
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return line.split(separator)
+
+
+def kind(cell: str) -> str:
+    return TEXT if len(cell) > 400 else _kind_of_shape(shape(cell))
+
+
+@lru_cache(maxsize=4096)
+def _kind_of_shape(form: str) -> str:
+    form = shape(plain(form))
+    if is_number_shape(form):
+        return NUMBER
+    if is_missing(form):
+        return EMPTY
+    return DATE if is_date(form) else CLOCK if is_clock(form) else TEXT
+
+
+def has_content(line: str) -> bool:
+    return bool(line.strip(' \t,;|"')) and not is_comment(line)
+
+
+@dataclass(frozen=True)
+class RowPattern:
+    """What marks a line as a row: a date or a number in one column, and enough cells."""
+
+    column: int
+    kind: str
+    width: int
+
+    def fits(self, cells: list[str]) -> bool:
+        enough = len(cells) > self.column and len(cells) >= min(self.width, 2)
+        return enough and kind(cells[self.column]) == self.kind

@@ -1,0 +1,50 @@
+"""Numbers that stand for a missing value."""
+
+from typing import Any
+
+import numpy as np
+
+USUAL_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
+#: NetCDF's and other formats' fill values are larger than this.
+_FILL = 1e19
+
+
+def without_codes(
+    values: Any, along: int, codes: tuple[float, ...], negative_below: float | None
+) -> tuple[Any, dict[float, int], dict[float, int]]:
+    """Put NaN for missing codes, and count the known ones and the ones that were found out.
+
+    A value below ``negative_below`` that is repeated in a series, and is the series' only negative
+    one, is a code too. Lazy values stay lazy, and their codes are not counted.
+    """
+    if not isinstance(values, np.ndarray):
+        masked = values.map_blocks(_masked, along, codes, negative_below, meta=values._meta)
+        return masked, {}, {}
+    low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+    known = np.zeros((), bool)
+    for code in (*USUAL_CODES, *codes):
+        if low - 1e-6 * abs(low) <= code <= high + 1e-6 * abs(high):
+            # Single precision does not hold a code such as -99.9 exactly.
+            known = known | (values == code) | (values == float(np.float32(code)))
+    if max(high, -low) >= _FILL:
+        known = known | (np.isfinite(values) & (np.abs(values) >= _FILL))
+    values, counted = _blanked(values, known)
+    if negative_below is None or not low < negative_below:
+        return values, counted, {}
+    negative = values < 0
+    lowest = np.fmin.reduce(values, along, keepdims=True)
+    count = negative.sum(along, keepdims=True)
+    is_code = (count > 1) & (count == (values == lowest).sum(along, keepdims=True))
+    values, found = _blanked(values, negative & is_code & (lowest < negative_below))
+    return values, counted, found
+
+
+def _masked(values: np.ndarray, *settings: Any) -> np.ndarray:
+    return without_codes(values, *settings)[0] if values.size else values
+
+
+def _blanked(values: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, dict[float, int]]:
+    if not where.any():
+        return values, {}
+    codes, counts = np.unique(values[where], return_counts=True)
+    return np.where(where, np.nan, values), dict(zip(codes.tolist(), counts.tolist(), strict=True))

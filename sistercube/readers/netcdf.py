@@ -1,0 +1,247 @@
+"""NetCDF and Zarr as a `Source`: in memory for a single series, and otherwise lazy."""
+
+import math
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.cf import FORMAT_VERSION
+from sistercube.cube.chunks import CHUNK_BYTES, limit_problems, pieces
+from sistercube.cube.names import LEAD_TIME, LEVEL, QUANTILE, SISTER, STATION, TIME, listing
+from sistercube.errors import InputError
+from sistercube.readers import netcdf_time
+from sistercube.readers.meanings import key_role, place_role, square_kilometres
+from sistercube.readers.options import Options
+from sistercube.readers.source import Series, Source
+
+#: Single series are loaded while all the files together stay below this.
+_IN_MEMORY_BYTES = 256 * 2**20
+#: One problem's sisters stay in one chunk up to this size.
+_WHOLE_SISTERS_BYTES = 4 * CHUNK_BYTES
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
+_UNREADABLE = (OSError, ValueError, RuntimeError, KeyError, TypeError, IndexError, OverflowError)
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / mark).is_file() for mark in _ZARR_MARKS)
+
+
+def read_netcdf(path: Path, options: Options, content: bytes | None = None) -> Source:
+    """Read a NetCDF file, a Zarr store, or the unpacked content of a NetCDF file."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", xr.SerializationWarning)  # of several fill values
+            dataset = _open(path, content)
+        with dataset:  # Lazy variables open the file again when they are computed.
+            _check(path, dataset, content)
+            return _source(path, dataset, options, must_load=content is not None)
+    except InputError:
+        raise
+    except _UNREADABLE as error:
+        what = "Zarr store" if path.is_dir() else "NetCDF file"
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"{path} is not a whole {what}: it is damaged or cut short ({reason}); fetch or write "
+            "it again"
+        ) from None
+
+
+def _open(path: Path, content: bytes | None) -> xr.Dataset:
+    settings: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+    if path.is_dir():
+        return xr.open_dataset(path, engine="zarr", consolidated=False, **settings)
+    if content is None:
+        return xr.open_dataset(path, engine="netcdf4", **settings)
+    import netCDF4
+
+    store = xr.backends.NetCDF4DataStore(netCDF4.Dataset(path.name, memory=content))
+    return xr.open_dataset(store, **settings)
+
+
+def _check(path: Path, dataset: xr.Dataset, content: bytes | None) -> None:
+    version = dataset.attrs.get("format_version")
+    is_ours = "sistercube_version" in dataset.attrs and isinstance(version, int | np.integer)
+    if is_ours and version > FORMAT_VERSION:  # type: ignore[operator]
+        raise InputError(
+            f"{path} has format version {version}, and this sistercube reads up to version "
+            f"{FORMAT_VERSION}; upgrade sistercube"
+        )
+    if content is None and path.is_file():
+        _check_classic_length(path)
+
+
+def _check_classic_length(path: Path) -> None:
+    """The library reads zeros from beyond the end of a classic file that is cut short."""
+    with path.open("rb") as file:
+        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+    from scipy.io import netcdf_file
+
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        netcdf_file(file, mmap=True).close()  # Maps every variable, and fails if one is not whole.
+
+
+def _dimension_names(dataset: xr.Dataset, time: str, options: Options) -> dict[str, str]:
+    """Our names for the file's dimensions."""
+    found = {TIME: time}
+    for role in (STATION, SISTER, LEAD_TIME):
+        for name in set(options.columns.get(role, ())) & set(dataset.dims):
+            found[role] = name
+    by_standard_name = {"realization": SISTER, "forecast_period": LEAD_TIME}
+    for variable in dataset.variables.values():
+        role = by_standard_name.get(variable.attrs.get("standard_name", ""))
+        role = STATION if variable.attrs.get("cf_role") == "timeseries_id" else role  # type: ignore[assignment]
+        if role and variable.ndim == 1 and variable.dims[0] not in found.values():
+            found.setdefault(role, str(variable.dims[0]))
+    for dim in sorted(map(str, dataset.dims), key=lambda dim: dim not in (STATION, SISTER)):
+        role = LEAD_TIME if dim == "step" else key_role(dim) or key_role(re.sub("^n_?", "", dim))  # type: ignore[assignment]
+        if role in (STATION, SISTER, LEAD_TIME) and dim not in found.values() and dim != "draw":
+            found.setdefault(role, dim)
+    if "draw" in dataset.dims and "chain" not in dataset.dims:
+        found.setdefault(SISTER, "draw")
+    return {name: role for role, name in found.items()}
+
+
+def _text(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind not in "SOUT":
+        return values
+    texts = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.flat]
+    return np.array([text.strip() for text in texts], dtype=str).reshape(values.shape)
+
+
+def _static(dataset: xr.Dataset, time: str, names: dict[str, str]) -> dict[str, xr.Variable]:
+    """Everything that describes places, sisters or the grid rather than time, in memory."""
+    mappings = {v.attrs.get("grid_mapping") for v in dataset.variables.values()}
+    coords = {}
+    for name, variable in dataset.variables.items():
+        attrs = dict(variable.attrs)
+        role = place_role(str(attrs.get("standard_name", ""))) or place_role(str(name))
+        is_mapping = name in mappings or {"grid_mapping_name", "crs_wkt"} & set(attrs)
+        is_label = attrs.get("cf_role") == "timeseries_id" or key_role(str(name)) == STATION
+        if time in variable.dims or {QUANTILE, LEVEL} & set(variable.dims) or name == TIME:
+            continue
+        if not (name in dataset.coords or role or is_mapping or is_label):
+            continue
+        dims = [names.get(str(dim), dim) for dim in variable.dims]
+        values = netcdf_time.decoded(_text(variable.values), attrs)
+        attrs.pop("bounds", None)
+        own = xr.Variable(dims, values, attrs)
+        if role and values.dtype.kind in "fiu" and (role not in coords or name == role):
+            size = square_kilometres(str(attrs.get("units", name))) if role == "area" else 1.0
+            is_axis = name in dataset.dims or (len(dims) > 1 and role != "area")
+            if name == role and is_axis:
+                coords[role] = own
+                continue
+            if role != "longitude" or not is_axis:
+                coords[role] = xr.Variable(dims, values * size)
+            if not is_axis:
+                continue
+        if is_label and dims in ([STATION], []):
+            if "cf_role" in attrs or STATION not in coords:
+                coords[STATION] = xr.Variable(dims, values)
+            if "cf_role" in attrs or name in dataset.dims:
+                continue
+        coords.setdefault(names.get(str(name), str(name)), own)
+    return coords
+
+
+def _chunks(sizes: dict[str, int]) -> dict[str, Any]:
+    """Time whole, sisters whole where they fit, and as many problems as a chunk holds."""
+    series_bytes = 8 * max(sizes[TIME], 1)
+    sisters = sizes.get(SISTER, 1)
+    chunks: dict[str, Any] = {TIME: -1, SISTER: -1}
+    if sisters * series_bytes > _WHOLE_SISTERS_BYTES:
+        chunks[SISTER] = pieces((sisters,), CHUNK_BYTES // series_bytes)
+    problems = {dim: (size,) for dim, size in sizes.items() if dim not in chunks}
+    return chunks | limit_problems(problems, max(CHUNK_BYTES // (sisters * series_bytes), 1))
+
+
+def _source(path: Path, dataset: xr.Dataset, options: Options, must_load: bool) -> Source:
+    notes: list[str] = []
+    stamps, time, time_names = netcdf_time.find_times(str(path), dataset, options, notes)
+    names = _dimension_names(dataset, time, options)
+    source = Source(str(path), "Zarr" if path.is_dir() else "NetCDF", stamps, [], notes=notes)
+    source.spent = [(name, TIME) for name in time_names]
+    source.coords = _static(dataset, time, names)
+    variables = {}
+    for name, variable in dataset.data_vars.variables.items():
+        if time in variable.dims and name not in time_names:
+            if variable.dtype.kind in "fiu" and not {QUANTILE} & set(variable.dims):
+                variables[str(name)] = variable
+            else:
+                source.spent.append((str(name), "ignored: not a series of values"))
+    if not variables:
+        raise InputError(
+            f"{path} has no series of values along {time!r}; it holds "
+            f"{listing(dataset.data_vars, 12) or 'no variables'}"
+        )
+    sizes = {names.get(str(d), str(d)): n for v in variables.values() for d, n in v.sizes.items()}
+    is_chained = {"chain", "draw"} <= sizes.keys() and SISTER not in sizes
+    if is_chained:
+        sizes[SISTER] = sizes.pop("chain") * sizes.pop("draw")
+        _label_draws(source, dataset)
+    single = [dim for dim, size in sizes.items() if size == 1 and dim not in (SISTER, TIME)]
+    is_series = sizes.keys() - single <= {SISTER, TIME}
+    small = sum(8 * v.size for v in variables.values()) * options.file_count <= _IN_MEMORY_BYTES
+    chunks = None if must_load or (is_series and small) else _chunks(sizes)
+    for name, variable in variables.items():
+        dims = tuple(names.get(str(dim), str(dim)) for dim in variable.dims)
+        values = xr.Variable(dims, _values(path, name, variable, dims, chunks))
+        if is_chained and {"chain", "draw"} <= set(dims):
+            values = values.stack({SISTER: ("chain", "draw")})
+            values = values if chunks is None else values.chunk({SISTER: chunks[SISTER]})
+        values = values.isel({dim: 0 for dim in single if dim in dims})
+        values = values.transpose(SISTER, TIME, ..., missing_dims="ignore")
+        unit = str(variable.attrs.get("units", "")).strip()
+        unit = unit if unit.lower() not in ("", "-", "1", "none", "unknown") else None  # type: ignore[assignment]
+        dims = tuple(map(str, values.dims))
+        source.series.append(Series(name, values.data, dims, unit=unit, attrs=dict(variable.attrs)))
+    _settle_coords(source, sizes, single)
+    netcdf_time.to_valid_times(source, dataset[time_names[0]].attrs if time_names else {})
+    return source
+
+
+def _values(
+    path: Path, name: str, variable: xr.Variable, dims: tuple[str, ...], chunks: dict | None
+) -> Any:
+    if chunks is None:
+        return variable.values.astype(float, copy=False)
+    from dask.base import tokenize
+
+    own = {old: chunks.get(new, -1) for old, new in zip(variable.dims, dims, strict=True)}
+    if "chain" in own and SISTER in chunks and chunks[SISTER] != -1:
+        own |= {"chain": 1, "draw": max(chunks[SISTER])}
+    # Named for the file, so that reading it twice gives the same graph.
+    token = tokenize(str(path.resolve()), path.stat().st_mtime_ns, path.stat().st_size, own)
+    return variable.chunk(own, name=f"read-{name}-{token}").data.astype(float)
+
+
+def _label_draws(source: Source, dataset: xr.Dataset) -> None:
+    labels = [f"{c}-{d}" for c in dataset["chain"].values for d in dataset["draw"].values]
+    source.coords[SISTER] = xr.Variable(SISTER, np.array(labels))
+    source.notes.append("each chain and draw is a sister")
+
+
+def _settle_coords(source: Source, sizes: dict[str, int], single: list[str]) -> None:
+    """Keep the coordinates of the dimensions that remain; those of length one become scalars."""
+    coords = {}
+    for name, coord in source.coords.items():
+        lone = {
+            dim: 0
+            for dim, n in coord.sizes.items()
+            if n == 1 and (dim in single or dim not in sizes)
+        }
+        if set(coord.dims) - lone.keys() <= sizes.keys():
+            coords[name] = coord.isel(lone)
+    for dim in (STATION, SISTER):
+        if dim in coords and coords[dim].ndim == 0:
+            value = coords.pop(dim).item()
+            source.station = str(value) if dim == STATION else source.station
+        elif dim in coords and len(set(coords[dim].values.tolist())) < math.prod(coords[dim].shape):
+            raise InputError(f"{source.path}: the labels along {dim} are not unique; make them so")
+    source.coords = coords

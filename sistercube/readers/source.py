@@ -1,0 +1,69 @@
+"""What a file holds, in one form for tables and NetCDF, before any role is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.names import TIME
+
+#: NumPy's calendar.
+STANDARD = "proleptic_gregorian"
+
+
+@dataclass
+class Stamps:
+    """A file's times in its own order: seconds since 1970, or integers if there is no calendar."""
+
+    values: np.ndarray
+    calendar: str | None = STANDARD
+    #: Where the value with this index stands, such as "line 12".
+    place: Callable[[int], str] = lambda index: f"step {index + 1}"
+    #: The values are the upper time bounds that the file declares.
+    bounded: bool = False
+    #: The values name whole months or years.
+    months: int = 0
+    #: Seconds ahead of UTC, where the file gives a zone.
+    offsets: np.ndarray | None = None
+
+
+@dataclass
+class Series:
+    """One column or variable. Text has no ``data``."""
+
+    name: str
+    data: Any = None
+    dims: tuple[str, ...] = (TIME,)
+    position: int | None = None
+    unit: str | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)
+    #: A bad cell. It stops the reading only if this series is used.
+    fault: str | None = None
+    #: What the file's form says that it holds, in words, where its name does not.
+    alias: str | None = None
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.data, np.ndarray)
+
+
+@dataclass
+class Source:
+    """One file's series on their common times."""
+
+    path: str
+    form: str
+    stamps: Stamps
+    series: list[Series]
+    coords: dict[str, xr.Variable] = field(default_factory=dict)
+    station: str | None = None
+    has_header: bool = True
+    #: Columns that served as times or keys, and what for.
+    spent: list[tuple[str, str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    #: What the text around a table says of a series that has no telling name, or no unit.
+    about_discharge: bool = False
+    discharge_unit: str | None = None
+    missing: tuple[float, ...] = ()

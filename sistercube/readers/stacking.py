@@ -1,0 +1,181 @@
+"""Stack the records of many stations, each of which may fail alone."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.names import SISTER, STATION, TIME, listing
+from sistercube.errors import InputError, warn
+from sistercube.readers.axis import Axis, mismatch, spread, union
+from sistercube.readers.options import OBSERVED, SISTERS
+from sistercube.readers.part import Part
+
+READ_ERROR = "read_error"
+
+
+def stack_stations(members: dict[str, Part | InputError], notes: list[str]) -> Part:
+    """One record along `station`. The members' arrays are given up as they are copied."""
+    _make_alike(members)
+    parts = {i: member for i, member in enumerate(members.values()) if isinstance(member, Part)}
+    faults = {label: str(m) for label, m in members.items() if isinstance(m, InputError)}
+    if not parts:
+        raise InputError(
+            f"none of the {len(members)} files can be used. {next(iter(faults.values()))}"
+        )
+    for label, fault in faults.items():
+        warn(f"station {label} is left without data: {fault}")
+    axis = union([part.axis for part in parts.values()], [part.name for part in parts.values()])
+    coords = _stacked_coords(parts, len(members))
+    coords[STATION] = xr.Variable(STATION, np.array(list(members)))
+    if faults:
+        coords[READ_ERROR] = xr.Variable(
+            STATION, np.array([faults.get(label, "") for label in members])
+        )
+    sister_rows = _sister_rows(parts, coords)
+    variables = {}
+    for name in dict.fromkeys(name for part in parts.values() for name in part.variables):
+        holders = {i: part for i, part in parts.items() if name in part.variables}
+        if lacking := [label for i, label in enumerate(members) if i in parts and i not in holders]:
+            notes.append(f"there is no {name} for {listing(lacking)}")
+        sisters = (coords[SISTER].size, sister_rows) if name == SISTERS else None
+        variables[name] = _stacked(name, holders, len(members), axis, sisters)
+    first = next(iter(parts.values()))
+    hints = first.hints + (
+        [] if SISTERS in variables else ["if each file is a sister, add --along sister"]
+    )
+    return Part(f"{first.name} and the other files", axis, variables, coords, hints=hints)
+
+
+def _make_alike(members: dict[str, Part | InputError]) -> None:
+    """Bring the stations to the step and units of most of them. One that cannot be has failed."""
+    parts = {label: member for label, member in members.items() if isinstance(member, Part)}
+    if not parts:
+        return
+
+    def form(part: Part) -> tuple[Any, ...]:
+        axis = part.axis
+        others = {
+            (d, n)
+            for v in part.variables.values()
+            for d, n in v.sizes.items()
+            if d not in (SISTER, TIME)
+        }
+        return axis.step, axis.calendar, axis.first % axis.step.size, frozenset(others)
+
+    usual = Counter(map(form, parts.values())).most_common(1)[0][0]
+    base = next(part for part in parts.values() if form(part) == usual)
+    flows = (
+        v.attrs.get("units")
+        for p in parts.values()
+        for n, v in p.variables.items()
+        if n == OBSERVED
+    )
+    flows = list(flows) or (
+        p.variables[SISTERS].attrs.get("units") for p in parts.values() if SISTERS in p.variables
+    )  # type: ignore[assignment]
+    stated = Counter(flows)
+    unstated = stated.pop(None, 0)
+    unit = stated.most_common(1)[0][0] if stated else None
+    if unit and unstated:
+        warn(
+            f"{unstated} of the files state no unit of discharge, and are taken to be in "
+            f"{unit} like the others"
+        )
+    for label, part in parts.items():
+        try:
+            if fault := mismatch(part.axis, base.axis):
+                raise InputError(f"{part.name} does not fit the other files: {fault}")
+            if form(part)[-1] != usual[-1] or STATION in dict(form(part)[-1]):
+                raise InputError(
+                    f"{part.name} has other dimensions than a file of one station; read it alone"
+                )
+            for name in (OBSERVED, SISTERS):
+                if unit and name in part.variables:
+                    part.convert(name, unit)
+        except InputError as error:
+            members[label] = error
+
+
+def _stacked_coords(parts: dict[int, Part], count: int) -> dict[str, xr.Variable]:
+    coords = {}
+    for name in dict.fromkeys(name for part in parts.values() for name in part.coords):
+        found = {i: part.coords[name] for i, part in parts.items() if name in part.coords}
+        first = next(iter(found.values()))
+        is_place = name in ("area", "latitude", "longitude") or first.dtype.kind == "U"
+        if first.ndim == 0 and is_place:
+            blank = "" if first.dtype.kind == "U" else np.nan
+            values = [found[i].item() if i in found else blank for i in range(count)]
+            coords[name] = xr.Variable(STATION, np.array(values), first.attrs)
+        elif SISTER not in first.dims and all(first.equals(coord) for coord in found.values()):
+            coords[name] = first
+        elif first.dims == (name,) and name != SISTER:
+            raise InputError(f"the files differ in their {name} labels; give them the same ones")
+    return coords
+
+
+def _sister_rows(parts: dict[int, Part], coords: dict[str, xr.Variable]) -> dict[int, np.ndarray]:
+    """Label the sisters, and give the rows that each station's take: by label, not by position."""
+    labels = {
+        i: p.coords[SISTER].values.tolist() for i, p in parts.items() if SISTERS in p.variables
+    }
+    if not labels:
+        return {}
+    rows = {
+        label: row
+        for row, label in enumerate(dict.fromkeys(x for own in labels.values() for x in own))
+    }
+    most = max(map(len, labels.values()))
+    if len(rows) == sum(map(len, labels.values())) > most:
+        # No two stations share a label, as with Qsim_398 and Qsim_399: the labels say nothing.
+        coords[SISTER] = xr.Variable(SISTER, np.arange(most))
+        return {i: np.arange(len(own)) for i, own in labels.items()}
+    coords[SISTER] = xr.Variable(SISTER, np.array(list(rows)))
+    return {i: np.array([rows[label] for label in own]) for i, own in labels.items()}
+
+
+def _stacked(
+    name: str,
+    parts: dict[int, Part],
+    count: int,
+    axis: Axis,
+    sisters: tuple[int, dict[int, np.ndarray]] | None,
+) -> xr.Variable:
+    found = [part.variables[name] for part in parts.values()]
+    dims, is_lazy = found[0].dims, any(variable.chunks for variable in found)
+    sizes = {**found[0].sizes, TIME: axis.length} | ({SISTER: sisters[0]} if sisters else {})
+    attrs = {
+        k: v
+        for k, v in found[0].attrs.items()
+        if all(np.array_equal(o.attrs.get(k), v) for o in found)
+    }
+    if stated := [v.attrs["units"] for v in found if "units" in v.attrs]:
+        attrs["units"] = stated[0]
+    del found
+    shape = tuple(sizes[dim] for dim in dims)
+    # Station by station in memory, which is how the values are used.
+    result: Any = [None] * count if is_lazy else np.empty((count, *shape))
+    for index in range(count):
+        if index not in parts:
+            result[index] = _lazy(np.broadcast_to(np.nan, shape)) if is_lazy else np.nan
+            continue
+        part = parts[index]
+        data = part.variables.pop(name).transpose(*dims).data
+        if part.axis != axis:
+            data = spread(data, dims.index(TIME), part.axis.positions_on(axis), axis.length)
+        if sisters and not np.array_equal(sisters[1][index], np.arange(sisters[0])):
+            data = spread(data, 0, sisters[1][index], sisters[0])
+        result[index] = _lazy(data) if is_lazy else data
+    stacked = xr.Variable((STATION, *dims), np.stack(result) if is_lazy else result, attrs)
+    return stacked.transpose(SISTER, TIME, ..., missing_dims="ignore")
+
+
+def _lazy(data: Any) -> Any:
+    import dask.array
+
+    if not isinstance(data, np.ndarray):
+        return data
+    if not any(data.strides):
+        return dask.array.full(data.shape, np.nan, chunks=-1)
+    return dask.array.from_array(data, chunks=-1)
