@@ -24,8 +24,8 @@ _PREFIX = "updated_"
 
 
 def is_error_predictor(name: str) -> bool:
-    """Whether a predictor is made from observed errors."""
-    return name.split(":")[0] == "error"
+    """Whether a predictor is made from past observations, or from their errors."""
+    return name.split(":")[0] in ("error", "observed")
 
 
 def _designs(design: Design) -> tuple[Design, Design]:

@@ -39,7 +39,7 @@ def column_names(given: Iterable[str], context: Context, updating: bool) -> tupl
                 raise InputError("the predictor 'season' needs dates, and time is undated; drop it")
             names += _SEASON
             continue
-        if name.split(":")[0] not in ("sister", "error", *context.covariates):
+        if name.split(":")[0] not in ("sister", "error", "observed", *context.covariates):
             name = f"sister:{name}"
         if is_error_predictor(name) and not updating:
             raise InputError(f"the predictor {name!r} needs observations; set update (--update)")
@@ -106,7 +106,7 @@ def build(names: Sequence[str], sisters: np.ndarray, around: Surroundings) -> np
         angle = 2 * np.pi * around.season[None]
         sources.update(zip(_SEASON, (np.sin(angle), np.cos(angle)), strict=True))
     if OVERDUE in names:
-        sources["error"] = sisters - around.observed
+        sources["observed"], sources["error"] = around.observed[None], sisters - around.observed
         latest, sources[OVERDUE] = _latest(sources["error"], around)
     columns = np.empty((len(sisters), len(names), sisters.shape[1]))
     for position, name in enumerate(names):

@@ -1,0 +1,1 @@
+"""What `forest`, `blend` and `boosting` share: predictors, preparation and calibration."""

@@ -1,0 +1,76 @@
+"""An error model that averages the quantiles of learners, and calibrates them by years."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from sistercube.cube.problems import Output
+from sistercube.error_models.learning import river_predictors, table, widths
+from sistercube.error_models.learning.table import Inputs, Table
+from sistercube.error_models.protocol import Context, Design, ErrorModel, Sample, State
+from sistercube.error_models.updating import is_error_predictor
+
+# Rows are predicted so many at a time, which bounds the memory of a long record.
+_BATCH = 8192
+
+
+class Learner(Protocol):
+    """Learns the quantiles (row, knot) of a table's response, at the probabilities of `GRID`."""
+
+    def layout(self, width: int) -> Mapping[str, Output]:
+        """Its state, for a table of so many columns."""
+
+    def learn(self, rows: Table, rng: np.random.Generator) -> tuple[State, np.ndarray]:
+        """Its state, and each row's quantiles as predicted without that row's year."""
+
+    def quantiles(self, state: State, inputs: Inputs) -> np.ndarray:
+        """The quantiles of new rows."""
+
+
+class CalibratedModel(ErrorModel):
+    """A subclass names its ``learners``, each with its share in the mean."""
+
+    variants = ("mean",)
+    costly = True
+    takes_forcing = True
+    transform = "sqrt"
+    learners: tuple[tuple[Learner, float], ...]
+
+    def predictors(self, context: Context) -> Sequence[str]:
+        return river_predictors.plain(context)
+
+    def error_predictors(self, context: Context) -> Sequence[str]:
+        return river_predictors.from_observations(context)
+
+    def layout(self, design: Design) -> Mapping[str, Output]:
+        width = len(table.column_names(design.predictors))
+        layout = {**table.layout(width), **widths.LAYOUT, "rows": Output(dtype="int32")}
+        for learner, _ in self.learners:
+            layout.update(learner.layout(width))
+        return layout
+
+    def train(self, sample: Sample) -> State:
+        rng = np.random.default_rng(sample.seed)
+        prepared, rows = table.prepare(sample, rng)
+        state = {**prepared, "rows": len(rows.response)}
+        held_out = np.zeros((len(rows.response), len(table.GRID)))
+        for learner, share in self.learners:
+            learnt, quantiles = learner.learn(rows, rng)
+            state.update(learnt)
+            held_out += share * np.sort(quantiles, axis=1)
+        updated = any(map(is_error_predictor, sample.design.predictors))
+        return {**state, **widths.calibrate(held_out, rows, drifts=not updated)}
+
+    def predict(self, state: State, predictors: np.ndarray, design: Design) -> np.ndarray:
+        batches = np.split(predictors, range(_BATCH, len(predictors), _BATCH))
+        return np.concatenate([self._predict(state, batch, design) for batch in batches])
+
+    def _predict(self, state: State, predictors: np.ndarray, design: Design) -> np.ndarray:
+        inputs, trend, growth = table.read(state, predictors, design.predictors)
+        mean = np.zeros((len(predictors), len(table.GRID)))
+        for learner, share in self.learners:
+            mean += share * np.sort(learner.quantiles(state, inputs), axis=1)
+        calibrated = widths.widen(state, mean, int(state["rows"]))
+        response = widths.interpolate(calibrated, design.probabilities)
+        return state["unit"] * (trend[:, None] + growth[:, None] * response)
