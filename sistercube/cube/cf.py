@@ -53,6 +53,18 @@ def _describe_variable(name: Hashable, variable: xr.Variable, dataset: xr.Datase
     variable.attrs, variable.encoding = attrs, {}
     if name in dataset.dims and variable.dtype.kind in "fiumM":
         variable.encoding["_FillValue"] = None
+    if _is_label(name, variable):
+        variable.encoding.update(dtype="S1", char_dim_name=f"{name}_length")
+
+
+def _is_label(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether this is text that names a dimension's entries.
+
+    CF wants numbers in a one-dimensional variable that has its dimension's name. As an array of
+    characters it is an auxiliary coordinate to CF, and still an index to xarray.
+    """
+    text = variable.dims == (name,) and variable.dtype.kind in "OUT"
+    return text and all(isinstance(label, str) for label in variable.values)
 
 
 def _link_coordinates(dataset: xr.Dataset) -> xr.Dataset:
@@ -62,6 +74,7 @@ def _link_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     axes = {n for n, c in dataset.coords.items() if c.attrs.get("axis") in ("X", "Y")}
     axes |= {"x", "y", "lon", "lat", "rlon", "rlat", "longitude", "latitude"}
     unused = set(auxiliary)
+    auxiliary |= {n: c for n, c in dataset.coords.items() if _is_label(n, c.variable)}
     for name in dataset.data_vars:
         variable = dataset.variables[name]
         own = [n for n, c in auxiliary.items() if set(c.dims) <= set(variable.dims)]

@@ -5,7 +5,6 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
-import dask
 import netCDF4
 import numpy as np
 import xarray as xr
@@ -113,8 +112,8 @@ def _append(variables: dict[Hashable, xr.Variable], path: Path, compress: bool) 
         with NETCDF4_PYTHON_LOCK:
             targets = [_create(file, name, v, compress) for name, v in variables.items()]
         tasks, slabs = [], []
-        arrays = dask.optimize(*(variable.data for variable in variables.values()))
-        for target, array in zip(targets, arrays, strict=True):
+        for target, array in zip(targets, (v.data for v in variables.values()), strict=True):
+            # Optimised one by one, the variables would each repeat the work that they share.
             tasks += list(array.to_delayed(optimize_graph=False).ravel())
             slabs += [(target, where) for where in slices_from_chunks(array.chunks)]
 

@@ -264,7 +264,7 @@ def _graph(
             new_axes={dim: size for dim, size in output.sizes.items() if dim not in chunks},
             adjust_chunks={SISTER: 1} if output.partial else None,
             align_arrays=False,
-            name=f"{key}-{token}",
+            name=f"{key}-of-{name}-{token}",
             meta=np.empty((0,) * len(index), dtype=output.dtype),
         )
     return arrays

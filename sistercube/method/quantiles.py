@@ -12,6 +12,7 @@ from sistercube.kernels.mixture import mixture_quantiles
 from sistercube.kernels.sisters import accumulate, sort_quantiles
 from sistercube.method.inputs import Clock, as_floats
 from sistercube.method.predictors import build
+from sistercube.method.transforms import Transform
 
 #: Inputs that hold the error model's state start with this.
 STATE = "state:"
@@ -38,9 +39,6 @@ class Quantiles:
             sort_quantiles(error)
         return error
 
-    def _auxiliary(self, sisters: np.ndarray, error: np.ndarray, offset: float) -> np.ndarray:
-        return self.clock.settings.transform.backward(sisters[:, None] - error[:, ::-1], offset)
-
     def _usable(self, given: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the sisters that have an error model, and of the steps to predict."""
         rows = given.get("sister_rows", np.ones(len(given["sisters"])))
@@ -52,25 +50,36 @@ class Quantiles:
         """Where the stretch from a problem's first step to its last lies in the result."""
         return slice(steps[0] - self.clock.first, steps[-1] + 1 - self.clock.first)
 
+    def _transform(self, given: Mapping[str, Any]) -> Transform:
+        """The scale on which errors meet sisters. Shared error quantiles are in the data's units."""
+        return Transform.parse(None) if "shared" in given else self.clock.settings.transform
+
+    def _auxiliary(
+        self, sisters: np.ndarray, error: np.ndarray, given: Mapping[str, Any]
+    ) -> np.ndarray:
+        return self._transform(given).backward(sisters[:, None] - error[:, ::-1], given["offset"])
+
+    def _columns(self, which: Any, steps: Any, given: Mapping[str, Any], around: Any) -> np.ndarray:
+        """The predictors of some sisters at some steps; the first is the sister itself."""
+        names, forward = self.clock.settings.predictors, self._transform(given).forward
+        if len(names) == 1 or "shared" in given:
+            return forward(as_floats(given["sisters"][:, steps][which]), given["offset"])[:, None]
+        sisters = forward(as_floats(given["sisters"][which]), given["offset"])
+        return build(names, sisters, around)[:, :, steps]
+
     def _batches(
         self, usable: np.ndarray, steps: np.ndarray, given: Mapping[str, Any]
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """A few sisters at a time: their positions, and their transformed values and errors."""
-        clock, settings, offset = self.clock, self.clock.settings, given["offset"]
-        around, own = clock.surroundings(given), slice(steps[0], steps[-1] + 1)
-        shared = (
-            as_floats(given["shared"][None, :, self._placed(steps)]) if "shared" in given else None
-        )
-        looks_back = len(settings.predictors) > 1 and shared is None
-        values = _COSTLY_BATCH_VALUES if looks_back else _BATCH_VALUES
+        settings, own = self.clock.settings, slice(steps[0], steps[-1] + 1)
+        around, shared = self.clock.surroundings(given), given.get("shared")
+        if shared is not None:
+            shared = as_floats(shared[None, :, self._placed(steps)])
+        values = _BATCH_VALUES if len(settings.predictors) == 1 else _COSTLY_BATCH_VALUES
         batch = max(values // (len(settings.quantiles) * (own.stop - own.start)), 1)
         for start in range(0, len(usable), batch):
             which = usable[start : start + batch]
-            if looks_back:
-                sisters = clock.transformed(given["sisters"][which], offset)
-                columns = build(settings.predictors, sisters, around)[:, :, own]
-            else:
-                columns = clock.transformed(given["sisters"][which, own], offset)[:, None]
+            columns = self._columns(which, own, given, around)
             sisters = as_floats(columns[:, 0])
             if steps.size < own.stop - own.start:
                 sisters = np.where(given["wanted"][own], sisters, np.nan)
@@ -80,14 +89,18 @@ class Quantiles:
         return len(self.clock.settings.quantiles), len(self.clock.time) - self.clock.first
 
     def shared(self, mean: np.ndarray, **given: Any) -> dict[str, np.ndarray]:
-        """The mean sister's error quantiles (quantile, time), transformed."""
+        """The mean sister's error quantiles (quantile, time), in the data's units.
+
+        The mean of the auxiliary quantiles is then the very band that the mean sister gets.
+        """
         clock, steps = self.clock, np.flatnonzero(given["wanted"])
         if given["status"] != Status.OK or not steps.size:
             return {}
-        sister = clock.transformed(mean[None], given["offset"])
-        columns = build(clock.settings.predictors, sister, clock.surroundings(given))
+        given["sisters"] = mean[None]
+        columns = self._columns([0], steps, given, clock.surroundings(given))
+        auxiliary = self._auxiliary(columns[:, 0], self._errors(columns, None, given), given)
         shared = np.full(self._shape(), np.nan)
-        shared[:, steps - clock.first] = self._errors(columns[:, :, steps], None, given)[0]
+        shared[:, steps - clock.first] = mean[steps] - auxiliary[0, ::-1]
         return {"shared": shared}
 
     def error_cube(self, **given: Any) -> dict[str, np.ndarray]:
@@ -98,7 +111,7 @@ class Quantiles:
         flow, placed = given["sisters"][:, self.clock.first :], self._placed(steps)
         cube = np.full((len(flow), *self._shape()[::-1]), np.nan)
         for which, sisters, error in self._batches(usable, steps, given):
-            mirrored = self._auxiliary(sisters, error, given["offset"])[:, ::-1]
+            mirrored = self._auxiliary(sisters, error, given)[:, ::-1]
             cube[which, placed] = (flow[which, None, placed] - mirrored).transpose(0, 2, 1)
         return {"error_quantile": cube}
 
@@ -107,13 +120,13 @@ class Quantiles:
         usable, steps = self._usable(given)
         if not usable.size:
             return {}
-        transform, placed = self.clock.settings.transform.name, self._placed(steps)
+        transform, placed = self._transform(given).name, self._placed(steps)
         total, count = np.zeros(self._shape()), np.zeros(self._shape()[1])
         own_total, own_count = total[:, placed].copy(), count[placed]
         for _, sisters, error in self._batches(usable, steps, given):
             if transform not in ("none", "sqrt"):
                 # The kernel cannot undo this one, so it is given z as 0 − (−z).
-                error = -self._auxiliary(sisters, error, given["offset"])[:, ::-1]
+                error = -self._auxiliary(sisters, error, given)[:, ::-1]
                 sisters = np.zeros_like(sisters)
             accumulate(sisters, as_floats(error), transform == "sqrt", own_total, own_count)
         total[:, placed] = own_total
@@ -124,23 +137,20 @@ class Quantiles:
         from scipy.special import ndtri
 
         usable, steps = self._usable(given)
-        clock, settings = self.clock, self.clock.settings
-        probabilities = settings.design.probabilities
-        bands, count = np.full(self._shape(), np.nan), np.zeros(self._shape()[1])
         if not usable.size:
             return {}
-        sisters = clock.transformed(given["sisters"][usable], given["offset"])
-        names = ["sister"] if "shared" in given else settings.predictors
-        columns = build(names, sisters, clock.surroundings(given))
+        probabilities = self.clock.settings.design.probabilities
+        bands, count = np.full(self._shape(), np.nan), np.zeros(self._shape()[1])
+        columns = self._columns(usable, steps, given, self.clock.surroundings(given))
         batch = max(CHUNK_BYTES // (8 * len(usable) * len(probabilities)), 1)
         for start in range(0, len(steps), batch):
-            some = steps[start : start + batch]
-            placed = some - clock.first
+            some = columns[:, :, start : start + batch]
+            placed = steps[start : start + batch] - self.clock.first
             if "shared" in given:
                 error = given["shared"][None, :, placed]
             else:
-                error = self._errors(columns[:, :, some], usable, given)
-            auxiliary = as_floats(self._auxiliary(sisters[:, some], error, given["offset"]))
+                error = self._errors(some, usable, given)
+            auxiliary = as_floats(self._auxiliary(some[:, 0], error, given))
             sort_quantiles(auxiliary)
             bands[:, placed] = mixture_quantiles(auxiliary, probabilities, ndtri(probabilities))
             count[placed] = (~np.isnan(auxiliary[:, 0])).sum(axis=0)

@@ -1,0 +1,149 @@
+"""Each command's flags and help. The work is in `actions`, which is slow to import."""
+
+from collections.abc import Callable
+from inspect import Signature, signature
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sistercube.cli import flags as f
+
+
+def _reading(
+    column: f.Column = None,
+    units: f.Units = None,
+    area: f.Area = None,
+    latitude: f.Latitude = None,
+    along: f.Along = None,
+    stations: f.Stations = None,
+    stamp: f.Stamp = None,
+    observed: f.Observed = None,
+    date_format: f.DateFormat = None,
+    missing: f.Missing = None,
+    decimal: f.Decimal = None,
+    sheet: f.Sheet = None,
+) -> None: ...
+
+
+def _method(
+    model: f.Model = None,
+    calibrate: f.Calibrate = None,
+    train: f.Train = None,
+    predict: f.Predict = None,
+    sisters: f.Sisters = None,
+    method: f.Method = None,
+    bounds: f.Bounds = None,
+    warmup: f.Warmup = None,
+    step: f.Step = None,
+    seed: f.Seed = 0,
+    variant: f.Variant = None,
+    levels: f.Levels = None,
+    transform: f.Transform = None,
+    predictors: f.Predictors = None,
+    floor: f.Floor = None,
+    update: f.Update = None,
+    water_year_start: f.WaterYear = None,
+) -> None: ...
+
+
+def _cluster(workers: f.Workers = None, scheduler: f.Scheduler = None) -> None: ...
+
+
+def _writing(
+    cubes: f.Cubes = False,
+    no_report: f.NoReport = False,
+    resume: f.Resume = False,
+    overwrite: f.Overwrite = False,
+) -> None: ...
+
+
+def _command(*groups: Callable[..., None]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the flags of each group too, and let it call the action of its name."""
+
+    def build(declared: Callable[..., None]) -> Callable[..., None]:
+        def command(context: typer.Context, **flags: Any) -> None:
+            from sistercube.cli import actions
+
+            status = getattr(actions, f"do_{declared.__name__}")(flags | {"words": context.obj})
+            raise typer.Exit(status)
+
+        parameters = [next(iter(signature(command).parameters.values()))]
+        for function in (declared, *groups):
+            parameters += signature(function).parameters.values()
+        command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {p.name: p.annotation for p in parameters}
+        command.__name__, command.__doc__ = declared.__name__, declared.__doc__
+        return command
+
+    return build
+
+
+@_command()
+def demo(
+    out: f.Out = Path("sistercube-demo"),
+    no_report: f.NoReport = False,
+    overwrite: f.Overwrite = False,
+) -> None:
+    """Run the whole job on a synthetic river. Needs no file."""
+
+
+@_command(_method, _reading, _cluster, _writing)
+def run(files: f.Files, out: f.Out, error_model: f.ErrorModel = None) -> None:
+    """From a record to scored bands.
+
+    With --model, the files hold forcing and observations. Without, they hold observations and
+    sisters. Periods are written like 2006:2012 or 2006-10-01:2012-09-30. Those left out share the
+    free observed years evenly.
+    """
+
+
+@_command(_method, _reading, _cluster)
+def compare(
+    files: f.Files,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write comparison.nc here.")
+    ] = None,
+    error_model: f.ErrorModels = None,
+    overwrite: f.Overwrite = False,
+) -> None:
+    """Find which error model suits a record.
+
+    They are ranked on held-out years of the train period. The predict period is not looked at.
+    """
+
+
+@_command(_reading, _cluster, _writing)
+def predict(run_dir: f.RunDir, files: f.Files, out: f.Out, predict: f.Predict = None) -> None:
+    """Apply a saved run to new input.
+
+    Input that continues the saved record gives the numbers of one unbroken run. The new folder is
+    a run's folder too, and can be continued in its turn.
+    """
+
+
+@_command(_reading)
+def score(
+    prediction: Annotated[
+        Path, typer.Argument(metavar="PREDICTION", help="A prediction.nc, or a run's folder.")
+    ],
+    files: f.Files,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write scores.nc and scores.csv here.")
+    ] = None,
+    overwrite: f.Overwrite = False,
+) -> None:
+    """Score a prediction once observations have arrived."""
+
+
+@_command(_reading)
+def inspect(files: f.Files) -> None:
+    """Show how files are understood."""
+
+
+@_command()
+def report(run_dir: f.RunDir) -> None:
+    """Write a run's report.html again."""
+
+
+ALL = (demo, run, compare, predict, score, inspect, report)

@@ -1,0 +1,179 @@
+"""What the commands print. Results go to standard output, and all else to standard error."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from sistercube.cube.faults import problem_name
+from sistercube.cube.names import LEVEL, SISTER, STATION, problem_dims
+from sistercube.errors import Status
+from sistercube.pipeline import Result
+from sistercube.pipeline.options import PERIODS
+
+_MOST_WARNINGS = 60
+_MOST_ROWS = 60
+
+
+def note(text: str) -> None:
+    """Say something that is not a result."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def show_warnings(warnings: Sequence[str]) -> None:
+    """The first of a run's warnings."""
+    for message in warnings[:_MOST_WARNINGS]:
+        note(f"warning: {message}")
+    if len(warnings) > _MOST_WARNINGS:
+        note(f"warning: {len(warnings) - _MOST_WARNINGS} more are in scores.csv, under 'message'")
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for position, name in enumerate(header):
+        table.add_column(name, justify="right" if position else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.width = console.width if console.is_terminal else 200
+    print()
+    console.print(table)
+
+
+def _number(value: Any, form: str = "#.4g") -> str:
+    return "-" if np.isnan(value) else format(float(value), form).rstrip(".")
+
+
+def _percent(level: Any) -> str:
+    return f"{100 * float(level):g} %"
+
+
+def _middle(array: xr.DataArray, keep: str) -> xr.DataArray:
+    """The median over the problems that have a value."""
+    table = array.transpose(keep, ...).values.reshape(array.sizes[keep], -1)
+    known = [row[~np.isnan(row)] for row in table]
+    medians = [np.median(row) if row.size else np.nan for row in known]
+    return xr.DataArray(medians, {keep: array[keep].values})
+
+
+def show_scores(scores: xr.Dataset) -> None:
+    """Coverage, width and interval score for each level, and a line for each station."""
+    scores = scores.compute(scheduler="synchronous")
+    if not scores["n_observed"].any():
+        print("\nThe predicted period has no observations, so nothing was verified.")
+        return
+    units = scores["width"].attrs.get("units")
+    named = f" ({units})" if units else ""
+    columns = {"coverage": ".3f", "below": ".3f", "above": ".3f"}
+    columns |= {"width": "#.4g", "interval_score": "#.4g"}
+    middle = {name: _middle(scores[name], LEVEL) for name in columns}
+    _table(
+        ["level", "coverage", "below", "above", f"width{named}", f"interval score{named}"],
+        (
+            [_percent(level), *(_number(middle[n][at], form) for n, form in columns.items())]
+            for at, level in enumerate(scores[LEVEL].values)
+        ),
+    )
+    scored, missing = int(scores["n_observed"].sum()), int(scores["n_missing"].sum())
+    counted = f"{scored} steps were scored; {missing} without an observation were left out."
+    count = int((scores["n_observed"] > 0).sum())
+    kind = "stations" if scores["status"].dims == (STATION,) else "problems"
+    print(f"Medians over {count} {kind}. {counted}" if scores["status"].size > 1 else counted)
+    if 1 < scores["status"].size <= _MOST_ROWS and scores.sizes[LEVEL]:
+        _show_each(scores.sel({LEVEL: 0.9}, method="nearest"))
+
+
+def _show_each(scores: xr.Dataset) -> None:
+    status, level = scores["status"], _percent(scores[LEVEL])
+    periods = (
+        [name for name in PERIODS if (scores.get(f"{name}_period", "") != "").any()]
+        if "train_period" in scores
+        else []
+    )
+    rows = []
+    for index in np.ndindex(status.shape):
+        position = dict(zip(status.dims, index, strict=True))
+        one = {
+            name: v.isel(position, missing_dims="ignore") for name, v in scores.variables.items()
+        }
+        rows.append(
+            [
+                problem_name(status, position).removeprefix(f"{STATION} "),
+                Status(int(one["status"])).name.lower(),
+                *(str(one[f"{name}_period"].item()) for name in periods),
+                _number(one["coverage"], ".3f"),
+                _number(one["interval_score"]),
+            ]
+        )
+    header = [", ".join(map(str, status.dims)), "status", *periods]
+    _table([*header, f"{level} coverage", "interval score"], rows)
+
+
+def _show_periods(scores: xr.Dataset) -> None:
+    rows = []
+    for name in PERIODS:
+        texts = sorted(set(scores[f"{name}_period"].values.ravel().tolist()) - {""})
+        if texts:
+            fit = [_middle(scores[kind], "period").sel(period=name) for kind in ("nse", "kge")]
+            text = texts[0] if len(texts) == 1 else "differs by problem"
+            rows.append([name, text, *(_number(value, ".2f") for value in fit)])
+    whose = "median" if scores["status"].size > 1 else "mean sister's"
+    _table(["period", "steps", f"{whose} NSE", "KGE"], rows)
+
+
+def show_result(result: Result) -> None:
+    """What a run chose and found."""
+    fit, parameters = result.fit.dataset, result.parameters
+    _show_periods(result.scores)
+    print(
+        f"\n{fit.sizes[SISTER]} sisters. The error models were trained on "
+        f"{int(fit['n_observed'].sum())} observations; {int(fit['n_missing'].sum())} missing ones "
+        "were left out."
+    )
+    if (
+        parameters is not None
+        and "r_hat" in parameters.coords
+        and parameters["r_hat"].notnull().any()
+    ):
+        worst = " at worst" if problem_dims(parameters) else ""
+        print(
+            f"Sampler{worst}: R-hat {float(parameters['r_hat'].max()):.3f}, effective sample size "
+            f"{float(parameters['effective_sample_size'].min()):.0f}, acceptance rate "
+            f"{float(parameters['acceptance_rate'].min()):.2f}."
+        )
+    show_scores(result.scores)
+
+
+def show_comparison(comparison: xr.Dataset) -> None:
+    """The error models, best first."""
+    by, single = "error_model", comparison["status"].size == 1
+    near = comparison.sel({LEVEL: 0.9}, method="nearest")
+    shown = {n: _middle(near[n], by) for n in ("quantile_score", "ratio", "coverage", "p_value")}
+    wins = (comparison["rank"] == 1).sum([d for d in comparison["rank"].dims if d != by])
+    order = np.argsort(shown["ratio"].values, kind="stable")
+    rows = [
+        [
+            str(comparison[by].values[at]),
+            _number(shown["quantile_score"][at]),
+            _number(shown["ratio"][at], ".3f"),
+            _number(shown["coverage"][at], ".3f"),
+            _number(shown["p_value"][at], ".2g") if single else str(int(wins[at])),
+        ]
+        for at in order
+    ]
+    coverage = f"{_percent(near[LEVEL])} coverage"
+    last = "p, same as the best" if single else "times best"
+    _table(["error model", "quantile score", "ratio to the best", coverage, last], rows)
+    print(
+        "Held-out years of the train period" + ("." if single else "; medians over the problems.")
+    )
+    close = [row[0] for row, at in zip(rows, order, strict=True) if shown["p_value"][at] >= 0.05]
+    doubt = (
+        f" Chance alone could explain its lead over {', '.join(close)}." if close and single else ""
+    )
+    print(f"\nBest: --error-model {rows[0][0]}.{doubt}")

@@ -1,0 +1,142 @@
+"""What the long commands share: reading, progress, the cluster, resuming and the output folder."""
+
+import hashlib
+import json
+import shlex
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from numba.core import event
+
+from sistercube._version import __version__
+from sistercube.cli import printing
+from sistercube.cli.cluster import cannot_see, connected
+from sistercube.cli.flags import reading_keywords
+from sistercube.cube.names import listing
+from sistercube.cube.netcdf import open_stored
+from sistercube.errors import InputError, collecting_warnings
+from sistercube.pipeline import Result
+from sistercube.pipeline.engine import Venue, failed
+from sistercube.pipeline.folder import (
+    check_identity,
+    checkpoints,
+    holds_run,
+    is_unfinished,
+    refuse_earlier_run,
+)
+from sistercube.progress import showing_progress
+from sistercube.readers import understand
+
+Flags = Mapping[str, Any]
+# These change how a run is carried out or written, not its numbers.
+_INCIDENTAL = ("words", "out", "workers", "scheduler", "resume", "overwrite", "cubes", "no_report")
+_PATHS = ("files", "observed", "stations", "run_dir")
+
+
+def read_files(files: Sequence[Path], keywords: Mapping[str, Any]) -> xr.Dataset:
+    """Read the input, and say how it was understood."""
+    reading = understand(files, **keywords)
+    print(reading.summary(), flush=True)
+    return reading.dataset.assign_attrs(source=listing((path.name for path in files), 3))
+
+
+def _input_paths(flags: Flags) -> list[Path]:
+    paths = [*flags.get("files", ()), *(flags.get("observed") or ()), flags.get("stations")]
+    return [Path(path) for path in paths if path is not None and Path(path).exists()]
+
+
+def _identity(flags: Flags) -> dict[str, str]:
+    """What must be the same for a run to be resumed."""
+    content = hashlib.sha256()
+    for path in _input_paths(flags):
+        for file in sorted(p for p in (path, *path.rglob("*")) if p.is_file()):
+            content.update(str(file.relative_to(path.parent)).encode(errors="replace"))
+            with file.open("rb") as opened:
+                content.update(hashlib.file_digest(opened, "sha256").digest())
+    settings = {name: v for name, v in flags.items() if name not in (*_INCIDENTAL, *_PATHS)}
+    return {
+        "input": content.hexdigest(),
+        "settings": json.dumps(settings, sort_keys=True, default=str),
+        "sistercube version": __version__,
+    }
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait, once."""
+
+    told = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.told and event.data["dispatcher"].py_func.__module__.startswith("sistercube"):
+            self.told = True
+            printing.note("Compiling kernels. Only their first use waits for this.")
+
+    def on_end(self, event: Any) -> None:
+        """Nothing needs telling."""
+
+
+@contextmanager
+def venue_for(flags: Flags) -> Iterator[Venue]:
+    """A progress bar, and any cluster that the flags ask for."""
+    words = [word for word in flags["words"] if word != "--resume"]
+    provenance = {"command": shlex.join(["sistercube", *words])}
+    with (
+        connected(flags.get("workers"), flags.get("scheduler")) as client,
+        event.install_listener("numba:compile", _CompileNotice()),
+        showing_progress() as progress,
+    ):
+        remote = cannot_see(client, [str(path) for path in _input_paths(flags)])
+        yield Venue(provenance, progress=progress, ship_input=remote)
+
+
+def _finished_already(out: Path, identity: dict[str, str]) -> int:
+    with open_stored(out / "scores.nc", "a run's scores") as scores:
+        check_identity(out, json.loads(scores.attrs.get("identity", "{}")), identity)
+        print(f"The run in {out} is complete; nothing is left to do.")
+        return 3 if failed(scores["status"]).any() else 0
+
+
+def run_into_folder(
+    flags: Flags, read: Callable[[], xr.Dataset], work: Callable[[xr.Dataset, Venue], Result]
+) -> int:
+    """Read, work, write and print. Finished parts wait in the folder until all are done."""
+    out, resume = Path(flags["out"]), bool(flags.get("resume"))
+    if not resume and not flags["overwrite"]:
+        if is_unfinished(out):
+            raise InputError(
+                f"{out} holds an unfinished run; add --resume to finish it, or --overwrite to "
+                "start afresh"
+            )
+        refuse_earlier_run(out)
+    with collecting_warnings() as warnings:
+        record = read()
+    identity = _identity(flags)
+    if resume and not flags["overwrite"] and holds_run(out) and not is_unfinished(out):
+        return _finished_already(out, identity)
+    try:
+        with checkpoints(out, identity, resume) as store:
+            with venue_for(flags) as venue:
+                provenance = {**venue.provenance, "identity": json.dumps(identity)}
+                if "run_dir" not in flags:
+                    provenance["reading"] = json.dumps(reading_keywords(flags))
+                result = work(
+                    record, replace(venue, provenance=provenance, warnings=warnings, store=store)
+                )
+            # The cluster is let go first: only this process can see the parts on disk.
+            printing.note("Writing ...")
+            report = not flags["no_report"]
+            result.save(out, bool(flags.get("cubes")), report=report, overwrite=True)
+            printing.show_result(result)
+    except BaseException as error:
+        if isinstance(error, InputError):
+            printing.show_warnings(warnings)
+        elif is_unfinished(out):
+            printing.note(f"Finished work is kept in {out}; add --resume to do the rest.")
+        raise
+    printing.show_warnings(result.warnings)
+    print(f"\nWrote {out}." + (f" Open {out / 'report.html'} to see the bands." if report else ""))
+    return 3 if failed(result.scores["status"]).any() else 0
