@@ -17,13 +17,11 @@ from sistercube.hydrology.informal import draw_at_random, perturb
 from sistercube.hydrology.models.polynomial import Polynomial
 from sistercube.hydrology.objectives import efficiencies
 from sistercube.hydrology.posterior import sample_posterior
+from sistercube.hydrology.runoff import check_runoff
 from sistercube.hydrology.settings import Settings
 from sistercube.hydrology.target import Draws, Target
 
 _SAMPLERS = {"posterior": sample_posterior, "perturb": perturb, "random": draw_at_random}
-# Runoff over precipitation. Glaciers and gauges that miss snow can reach well above one, so
-# discharge whose unit is stated gets more room.
-_MOST_RUNOFF = {False: 1.5, True: 4.0}
 
 
 @dataclass(frozen=True)
@@ -139,21 +137,8 @@ class Calibration:
             )
         if self.model.units == "mm" and "precipitation" in self.model.inputs:
             rain = forcing[self.model.inputs.index("precipitation")].mean()
-            self._check_runoff(observed[np.isfinite(observed)].mean(), rain)
-
-    def _check_runoff(self, runoff: float, rain: float) -> None:
-        if runoff <= _MOST_RUNOFF[self.units_known] * rain:
-            return
-        remedy = (
-            "check the units of both (--units) and the area, in km² (--area)"
-            if self.units_known
-            else "it is probably in m³/s: give --units observed=m3/s and --area KM2 (units= and "
-            "area= in Python). If it truly is in mm, say so with --units observed=mm"
-        )
-        raise InputError(
-            f"observed discharge is implausible beside the rain: it averages {runoff:.3g} mm a "
-            f"step against {rain:.3g} of precipitation; {remedy}"
-        )
+            runoff = observed[np.isfinite(observed)].mean()
+            check_runoff(runoff, rain, units_known=self.units_known)
 
     def _named(self, draws: Draws) -> dict[str, Any]:
         """The draws and their diagnostics under the names of the parameters' Dataset."""
@@ -164,7 +149,7 @@ class Calibration:
                 each = np.asarray(draws.notes[name])
                 result |= {f"{name}_{p.name}": v for p, v in zip(self.box.free, each, strict=True)}
                 result[name] = worst(each)
-        for row, parameter in zip(self.box.rows, self.box.free, strict=True):
+        for row, parameter in zip(self.box.rows.tolist(), self.box.free, strict=True):
             if math.isfinite(self.box.high[row] - self.box.low[row]):
                 result[f"on_bound_{parameter.name}"] = self.box.piled(row, draws.values[row])
         return result

@@ -9,8 +9,10 @@ from sistercube.cube.time import DAY, MONTHLY, checked_time, index_of, time_step
 from sistercube.cube.units import convert, parse
 from sistercube.errors import InputError
 from sistercube.hydrology.evaporation import with_evaporation
+from sistercube.hydrology.runoff import with_discharge_units
 
-_DEPTHS = ("observed", "sister_prediction", "precipitation", "pet")
+_DISCHARGE = ("observed", "sister_prediction")
+_DEPTHS = (*_DISCHARGE, "precipitation", "pet")
 
 
 def to_monthly(record: xr.Dataset) -> xr.Dataset:
@@ -38,7 +40,7 @@ def to_monthly(record: xr.Dataset) -> xr.Dataset:
             f"monthly steps (--step monthly) are made from dated daily or finer ones, but the "
             f"record has {'one time only' if step is None else f'steps of {step}'}; leave it out"
         )
-    record = with_evaporation(record)
+    record = _with_shared_units(with_discharge_units(with_evaporation(record)))
     index = index_of(record)
     month = np.asarray(index.year) * 12 + np.asarray(index.month)
     starts = np.flatnonzero(np.diff(month, prepend=-1))
@@ -61,6 +63,17 @@ def to_monthly(record: xr.Dataset) -> xr.Dataset:
     for name in flags:
         result.coords[name] = _sums(record[name].variable, starts) > 0
     return result.reindex({TIME: months}, fill_value=dict.fromkeys(flags, False))
+
+
+def _with_shared_units(record: xr.Dataset) -> xr.Dataset:
+    """Unknown units agree with any, so one must not be summed while the other is averaged."""
+    flows = {name: record[name] for name in _DISCHARGE if name in record}
+    stated = {flow.attrs["units"] for flow in flows.values() if "units" in flow.attrs}
+    if len(stated) != 1:
+        return record
+    return record.assign(
+        {name: flow.assign_attrs(units=min(stated)) for name, flow in flows.items()}
+    )
 
 
 def _aggregate(array: xr.DataArray, starts: np.ndarray, steps: np.ndarray) -> xr.Variable:

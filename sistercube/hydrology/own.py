@@ -121,7 +121,7 @@ class Model(Definition):
                 Status.FAILED,
             ) from error
         try:
-            flow = np.ma.filled(np.ma.asarray(answer, float), np.nan)
+            flow: np.ndarray = np.ma.filled(np.ma.asarray(answer, float), np.nan)
             if flow.shape == forcing.shape[1:]:
                 return flow
             found = "None" if answer is None else f"shape {flow.shape}"

@@ -72,8 +72,10 @@ def _as_dataset(given: Any) -> xr.Dataset:
         given = given.set_index(SISTER)
     elif given.index.nlevels > 1 or not given.index.is_unique:
         given = given.reset_index(drop=True)
-    columns = {name: (SISTER, column.to_numpy()) for name, column in given.infer_objects().items()}
-    return xr.Dataset(columns, {SISTER: given.index.to_numpy()})
+    variables = {
+        name: (SISTER, column.to_numpy()) for name, column in given.infer_objects().items()
+    }
+    return xr.Dataset(variables, {SISTER: given.index.to_numpy()})
 
 
 def _check_origin(model: Definition, dataset: xr.Dataset) -> None:
@@ -116,9 +118,9 @@ def _over_sisters(dataset: xr.Dataset) -> xr.Dataset:
 
 def _check_finite(array: xr.DataArray) -> None:
     """Among many problems, NaN is how one that failed looks."""
-    wrong = np.isinf(array) if problem_dims(array) else ~np.isfinite(array)
+    wrong = np.isinf(array.values) if problem_dims(array) else ~np.isfinite(array.values)
     if wrong.any() and not np.any(array.coords.get("status", 0)):
-        at = dict(zip(array.dims, np.argwhere(wrong.values)[0], strict=True))
+        at = dict(zip(array.dims, np.argwhere(wrong)[0], strict=True))
         sister = f" for sister {array[SISTER].values[at[SISTER]]}" if SISTER in at else ""
         raise InputError(
             f"the parameter {array.name} is {float(array[at])}{sister}; drop that set or mend it"

@@ -12,7 +12,7 @@ import numpy as np
 from sistercube.hydrology.convergence import convergence
 from sistercube.hydrology.definition import CompiledModel
 from sistercube.hydrology.proposals import plan_moves
-from sistercube.hydrology.search import Search, search
+from sistercube.hydrology.search import PERFECT_FIT, Search, search
 from sistercube.hydrology.settings import Settings
 from sistercube.hydrology.target import BLOCK, Draws, Target
 from sistercube.kernels.sampler import compiled_advance, decide, propose
@@ -119,10 +119,10 @@ def _start(
     at a mode worth a look.
     """
     free = len(target.box.free)
-    least = searches[0].losses.min() + 1e-12
+    least = max(searches[0].losses.min(), PERFECT_FIT)
     archives, starts = [], []
     for found in searches:
-        deficit = sample_size / 2 * np.log((found.losses + 1e-12) / least)
+        deficit = sample_size / 2 * np.log(np.maximum(found.losses / least, 1))
         if deficit.min() > _NEGLIGIBLE_MODE:
             break
         middle = np.median(deficit, axis=1)
@@ -133,7 +133,7 @@ def _start(
     archive = _position(np.vstack(archives))
     position = _position(np.stack(starts, axis=1).reshape(-1, free)[:CHAINS])
     # With no density yet, each chain accepts its own starting point and so gains one.
-    state = (position, np.full(CHAINS, -np.inf), sample_size)
+    state = (position, np.full(CHAINS, -np.inf), sample_size, PERFECT_FIT * target.variation)
     _, _, thresholds, mixture = plan_moves(archive, (1, CHAINS), rng)
     _advance(target, state, (np.zeros((1, CHAINS, free)), np.array([False]), thresholds, mixture))
     return archive, state

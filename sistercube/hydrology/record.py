@@ -64,7 +64,8 @@ def model_inputs(model: Definition, record: xr.Dataset) -> list[xr.DataArray]:
             array = array.expand_dims({TIME: record[TIME]})
         array = as_array(array, name, name).transpose(TIME, ...)
         if model.units is not None and name in FORCING:
-            array = convert(array, "degC" if name == "temperature" else _depth(model, array))
+            depth = _spelling(model, array.attrs.get("units"), "mm")
+            array = convert(array, "degC" if name == "temperature" else depth)
         inputs.append(array.reset_coords(drop=True))
     return inputs
 
@@ -83,12 +84,8 @@ def _check_step(model: Definition, record: xr.Dataset) -> None:
     )
 
 
-def _depth(model: Definition, array: xr.DataArray) -> str:
-    """Millimetres per step, spelt so that converting to it needs no dates where none are needed."""
-    return _spelling(model, array.attrs.get("units"), "mm")
-
-
 def _spelling(model: Definition, other: str | None, units: str) -> str:
+    """Spell "mm" (per step) so that converting it to or from ``other`` works without dates."""
     unit = None if other is None else parse(other)
     per_step = unit is not None and unit.period is None
     return _STEPS[model.step][1] if model.step and units == "mm" and not per_step else units

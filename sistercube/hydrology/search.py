@@ -14,6 +14,9 @@ from sistercube.hydrology.target import BLOCK, Target
 
 _MOST_GENERATIONS = 300
 _EDGE = 1e-9
+# A fit this close, as 1 - NSE, counts as perfect. Synthetic flows without noise would otherwise
+# give a posterior of no width, which no chain can explore.
+PERFECT_FIT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def _evolve(target: Target, objective: str, tolerance: float, rng: np.random.Gen
     for _ in range(_MOST_GENERATIONS):
         point, loss = points[-1], losses[-1]
         order = np.argsort(loss, kind="stable")
-        if loss[order[size // 2]] <= loss[order[0]] * (1 + tolerance) + 1e-12:
+        if loss[order[size // 2]] <= max(loss[order[0]] * (1 + tolerance), PERFECT_FIT):
             break
         trial = _offspring(point, point[order[: size // 4]], rng)
         trial_loss = target.shortfall(trial, objective)

@@ -1,6 +1,8 @@
 """One calibration problem on plain arrays: how well any point of the unit cube fits."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +20,7 @@ class Draws:
     """A sampler's answer: ``values`` (parameter, sister), and what else it has to tell, by name."""
 
     values: np.ndarray
-    notes: dict[str, float | np.ndarray] = field(default_factory=dict)
+    notes: dict[str, Any] = field(default_factory=dict)
 
 
 class Target:
@@ -48,6 +50,11 @@ class Target:
         self.in_kernel = compiled and flow_transform == "sqrt"
         if self.in_kernel:
             self._root_observed = np.sqrt(observed).astype(np.float32)
+
+    @cached_property
+    def variation(self) -> float:
+        """The sum of squared errors of the mean flow."""
+        return float(self.observed.var() * len(self.observed))
 
     def _table(self, values: np.ndarray) -> np.ndarray:
         return np.vstack([values, np.repeat(self._rest[:, None], values.shape[1], axis=1)])
@@ -89,7 +96,7 @@ class Target:
     def shortfall(self, unit: np.ndarray, objective: str) -> np.ndarray:
         """One minus the objective, at whole blocks of points; infinite where the model fails."""
         if objective == "nse":
-            return self.squared_error(unit) / (self.observed.var() * len(self.observed))
+            return self.squared_error(unit) / self.variation
         blocks = np.split(unit, len(unit) // BLOCK)
         with np.errstate(all="ignore"):
             fits = np.hstack([OBJECTIVES[objective](self.flows(b), self.observed) for b in blocks])

@@ -87,16 +87,18 @@ def _mixture_density(point: np.ndarray, mixture: tuple) -> float:
 def decide(state: tuple, plan: tuple, generation: int, unit: np.ndarray, error: np.ndarray) -> None:
     """Accept or reject each chain's candidate, by the Metropolis-Hastings rule.
 
-    ``state`` is the chains' positions, their log densities and the likelihood's sample size.
-    ``plan`` is the moves, which of the generations are independent draws, the log-uniform
-    thresholds and the mixture. The candidates are overwritten by where the chains now stand.
+    ``state`` is the chains' positions, their log densities, the likelihood's sample size and the
+    squared error below which all fits are alike. ``plan`` is the moves, which of the generations
+    are independent draws, the log-uniform thresholds and the mixture. The candidates are
+    overwritten by where the chains now stand.
     """
-    position, log_density, sample_size = state
+    position, log_density, sample_size, least_error = state
     moves, independent, thresholds, mixture = plan
     candidate = moves[generation]
     for chain in range(len(position)):
+        counted = least_error if error[chain] < least_error else error[chain]
         # Gaussian errors with their variance integrated out; the prior is uniform in the cube.
-        proposed = -0.5 * sample_size * math.log(error[chain] + 1e-300)
+        proposed = -0.5 * sample_size * math.log(counted)
         for share in unit[chain]:
             proposed += math.log(share * (1 - share))
         gain = proposed - log_density[chain]
@@ -142,7 +144,7 @@ def compiled_advance() -> Any:
     model = types.FunctionType(types.none(table, singles[:, :, ::1], table, table))
     box = types.Tuple((indices, indices, vector, vector))
     problem = types.Tuple((box, table, singles[:, :, ::1], table, singles[::1]))
-    state = types.Tuple((doubles[:, ::1], vector, doubles))
+    state = types.Tuple((doubles[:, ::1], vector, doubles, doubles))
     mixture = types.Tuple((vector, doubles[:, ::1], doubles[:, :, ::1]))
     plan = types.Tuple((doubles[:, :, ::1], types.boolean[::1], doubles[:, ::1], mixture))
     advance = kernel()(_advance)

@@ -57,7 +57,7 @@ def test_oudin_on_monthly_temperature_is_near_the_sum_of_the_days():
 
 def test_depths_are_summed_and_rates_averaged(no_compute):
     record = with_units(RECORD, precipitation="mm/d", observed="m3 s-1", temperature="degC")
-    record["sister_prediction"] = record["observed"].expand_dims(sister=2)
+    record["sister_prediction"] = RECORD["observed"].expand_dims(sister=2)
     with no_compute():
         monthly = to_monthly(record.chunk(time=100).assign_coords(area=12.0))
     months = RECORD.to_dataframe().resample("MS")

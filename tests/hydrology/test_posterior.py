@@ -126,8 +126,10 @@ def test_flows_without_noise_give_the_very_parameters():
     parameters = sc.sample_parameters("gr4j", catchment(noise=0), n_sisters=50)
     for name, value in TRUE.items():
         np.testing.assert_allclose(parameters[name], value, rtol=1e-3)
+    assert parameters["r_hat"] < 1.05
 
 
+@pytest.mark.filterwarnings("ignore:.*piled")
 def test_chains_cut_short_warn():
     with pytest.warns(sc.SistercubeWarning, match="did not converge.*max_generations"):
         parameters = sc.sample_parameters("cemaneige-gr4j", catchment(), max_generations=40)
