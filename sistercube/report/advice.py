@@ -17,7 +17,7 @@ def advice(run: Run, findings: Sequence[Findings], verdict: Verdict) -> list[tup
     verified = [found for found in banded if found.overall.count]
     if not verified:
         later = ("sistercube score", "scores these bands once observations have arrived.")
-        return [later] if banded else []
+        return [later] if banded and run.main is not None else []
     settings, weak = run.settings, set(verdict.weak)
     amiss = verdict.tone in ("bad", "fair")
     is_regression = settings.get("error_model") in ("quantile", "linear")

@@ -106,12 +106,15 @@ class Run:
         return {dim: list(map(_text, self.prediction.get_index(dim))) for dim in self.dims}
 
     def name(self, place: Place) -> str:
-        """A problem in words. A station goes by its label alone."""
-        if not place and STATION in self.prediction.coords:
-            return _text(self.prediction[STATION].item())
+        """A problem in words. A station whose label is text goes by that alone."""
+        labels = {dim: self.labels[dim][at] for dim, at in zip(self.dims, place, strict=True)}
+        station = self.prediction.variables.get(STATION)
+        if station is not None and not station.ndim:
+            labels[STATION] = _text(station.values.item())
+        bare = STATION if station is not None and station.dtype.kind not in "iuf" else None
         return ", ".join(
-            ("" if dim == STATION else f"{dim.replace('_', ' ')} ") + self.labels[dim][at]
-            for dim, at in zip(self.dims, place, strict=True)
+            label if dim == bare else f"{dim.replace('_', ' ')} {label}"
+            for dim, label in labels.items()
         )
 
     def read(

@@ -105,7 +105,7 @@ def of_many(
     faulty = sum(tally[outcome] for outcome in _FAULTS)
     tone, headline = "plain", _HEADLINES[Outcome.SHORT]
     if judged:
-        sentences.append(_tally(run, tally, judged))
+        sentences.append(_tally(tally))
         tone, headline = _fleet_headline(run, tally, judged, faulty)
     if dry := sum(found.dry > 0 for found in verified):
         sentences.append(
@@ -135,11 +135,11 @@ def _fleet_headline(run: Run, tally: Counter[Outcome], judged: int, faulty: int)
     return tone, f"The bands held at {tally[Outcome.HELD]:,} {among}"
 
 
-def _tally(run: Run, tally: Counter[Outcome], judged: int) -> str:
+def _tally(tally: Counter[Outcome]) -> str:
     beyond = [f"{o.value} at {tally[o]:,}" for o in (*_FAULTS, Outcome.WIDE) if tally[o]]
     text = (
         f"Beyond what chance explains, the bands were {_joined(beyond)}; chance alone would flag "
-        f"about one in twenty of the {judged:,} {run.noun}."
+        "about one in twenty."
         if beyond
         else "Nowhere is that further from nominal than chance explains."
     )
@@ -169,7 +169,8 @@ def _chance(run: Run, found: Findings) -> str:
     if found.outcome is Outcome.SHORT:
         return "So short a period cannot tell a fault from chance."
     low, high = found.chance
-    span = f"{share(low)} or more" if found.dry else f"{share(low)} to {share(high)}"
+    ends = [percent(round(end, 3 if high - low < 0.05 else 2)) for end in (low, high)]
+    span = f"{ends[0]} or more" if found.dry else " to ".join(ends)
     side = "The share {} the band is further from nominal than chance explains."
     opening = {
         Outcome.NARROW: "That is further from nominal than chance explains.",

@@ -107,8 +107,8 @@ def _each_sister(pairs: Pairs, ends: tuple[np.ndarray, ...]) -> xr.Dataset:
     """The one pass over the cube.
 
     Which steps all sisters share is known only after the last chunk, so each step's score is kept
-    until then. A large cube keeps them in single precision, a quarter of its own size: they are
-    used only for sisters that have more steps than the rest.
+    until then. A large cube keeps them in single precision, under a quarter of its own size: they
+    are used only for sisters that have more steps than the rest.
     """
     steps, levels = {TIME: pairs.bands.sizes[TIME]}, {LEVEL: len(ends[0])}
     by_step = pairs.sisters | steps | levels
