@@ -18,7 +18,7 @@ import sistercube as sc
 from sistercube.cube.probabilities import intervals, probabilities_for
 from sistercube.error_models import Design, ErrorModel, Sample, resolve_error_model
 from sistercube.kernels.sampler import gibbs_variances
-from sistercube.kernels.sisters import accumulate, subtract_mirror
+from sistercube.kernels.sisters import accumulate
 from sistercube.paper.experiments import ENSEMBLES, N_SISTERS, QUANTILES
 from sistercube.scores.intervals import mean_scores
 
@@ -48,7 +48,7 @@ def bands(
     state = model.train_each(sample) if each else model.train(sample)
     error = model.predict_sisters(state, future[:, None], DESIGN, each=each)
     total, count = np.zeros(error.shape[1:]), np.zeros(error.shape[2])
-    accumulate(subtract_mirror(future, error, False), total, count)
+    accumulate(future, error, False, total, count)
     return (total / count).T
 
 
@@ -112,12 +112,8 @@ def main() -> None:
         print(results[-1][2])
     (plain, plain_seconds, _), (ours, seconds, _) = results
     print(f"the cube takes {seconds / plain_seconds:.2f} of the loop's time")
-    difference = np.abs(ours / plain - 1)[DETERMINED]
-    print(
-        f"scores that need no random draw differ by a median share of {np.median(difference):.0e}"
-    )
-    # Quantile regression has tied optima where the rows times the probability are a whole number.
-    np.testing.assert_allclose(ours[DETERMINED].mean(2), plain[DETERMINED].mean(2), rtol=1e-3)
+    np.testing.assert_allclose(ours[DETERMINED], plain[DETERMINED], rtol=1e-8)
+    print("the scores of the four schemes that do not depend on random draws agree")
 
 
 if __name__ == "__main__":
