@@ -49,24 +49,29 @@ def solve_linear(system: np.ndarray, size: int, width: int) -> bool:
 
 
 @vectorised
-def _dot(stack: np.ndarray, first: int, second: int, length: int) -> float:
+def dot(first: np.ndarray, second: np.ndarray) -> float:
     total = 0.0
-    for i in range(length):
-        total += stack[first, i] * stack[second, i]
+    for i in range(first.size):
+        total += first[i] * second[i]
     return total
 
 
 @vectorised
-def _project_out(stack: np.ndarray, pivot: int, column: int, norm: float, length: int) -> float:
+def add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    for i in range(target.size):
+        target[i] += factor * source[i]
+
+
+@inner
+def _project_out(column: np.ndarray, pivot: np.ndarray, norm: float) -> float:
     """One step of modified Gram-Schmidt. Returns the entry of R.
 
     It is taken twice, because the rounding errors of a sum of repeated values do not cancel.
     """
-    target, source, total = stack[column], stack[pivot], 0.0
+    total = 0.0
     for _ in range(2 if norm > 0.0 else 0):
-        factor = _dot(stack, pivot, column, length) / norm / norm
-        for i in range(length):
-            target[i] -= factor * source[i]
+        factor = dot(column, pivot) / norm / norm
+        add_multiple(column, -factor, pivot)
         total += factor
     return total * norm
 
@@ -100,7 +105,7 @@ def _measure(rows: Rows, frame: Frame) -> None:
         magnitude[k] = 0.0
     for block in range(rows.response.shape[0]):
         _mark_usable(rows, block, usable)
-        magnitude[0] += _absolute_sum(usable, usable)
+        magnitude[0] += dot(usable, usable)
         for k in range(1, columns):
             magnitude[k] += _absolute_sum(rows.predictors[block, k - 1], usable)
         magnitude[columns] += _absolute_sum(rows.response[block], usable)
@@ -113,7 +118,6 @@ def _measure(rows: Rows, frame: Frame) -> None:
 def _factorise(rows: Rows, frame: Frame) -> None:
     """Leave R of the columns, each at unit magnitude, in the head of the stack, block by block."""
     stack, triangle, columns = frame.stack, frame.triangle, frame.kept.size
-    length = stack.shape[1]
     usable = stack[0][columns:]
     for k in range(columns):
         for j in range(columns):
@@ -128,9 +132,9 @@ def _factorise(rows: Rows, frame: Frame) -> None:
                 value = values[t] * scale
                 scaled[t] = value if usable[t] > 0.0 else 0.0
         for k in range(columns):
-            triangle[k, k] = math.sqrt(_dot(stack, k, k, length))
+            triangle[k, k] = math.sqrt(dot(stack[k], stack[k]))
             for j in range(k + 1, columns):
-                triangle[k, j] = _project_out(stack, k, j, triangle[k, k], length)
+                triangle[k, j] = _project_out(stack[j], stack[k], triangle[k, k])
         for k in range(columns):
             for j in range(columns):
                 stack[k, j] = triangle[j, k] if j <= k else 0.0
@@ -147,7 +151,8 @@ def _choose_columns(frame: Frame, tolerance: float) -> None:
     while rank < min(columns, frame.counts[0]):
         chosen, norm = rank, 0.0
         for j in range(rank, columns if rank else 1):
-            candidate = math.sqrt(_dot(stack, kept[j], kept[j], columns))
+            column = stack[kept[j]][:columns]
+            candidate = math.sqrt(dot(column, column))
             if candidate > max(10.0 * norm, tolerance * root):
                 chosen, norm = j, candidate
         if norm == 0.0:
@@ -156,7 +161,8 @@ def _choose_columns(frame: Frame, tolerance: float) -> None:
             kept[j], kept[j - 1] = kept[j - 1], kept[j]
         triangle[rank, kept[rank]] = norm
         for j in range(rank + 1, columns):
-            triangle[rank, kept[j]] = _project_out(stack, kept[rank], kept[j], norm, columns)
+            column = stack[kept[j]][:columns]
+            triangle[rank, kept[j]] = _project_out(column, stack[kept[rank]][:columns], norm)
         for j in range(rank, columns):
             triangle[rank, kept[j]] *= frame.magnitude[kept[j]] / root
         rank += 1

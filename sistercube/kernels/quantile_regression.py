@@ -11,7 +11,14 @@ import math
 import numpy as np
 
 from sistercube.kernels.quantile_frame import survey
-from sistercube.kernels.quantile_order import similar_order
+from sistercube.kernels.quantile_guess import (
+    Trend,
+    guess_from_previous,
+    learn_trend,
+    new_trend,
+    probe,
+    similar_order,
+)
 from sistercube.kernels.quantile_passes import blend_sway
 from sistercube.kernels.quantile_state import (
     Frame,
@@ -35,7 +42,7 @@ def solve_each(
     """Fit each sister on its own. Returns coefficients (sister, quantile, 1 + predictor)."""
     rows = _as_rows(predictors, response)
     trials = np.empty((0, len(probabilities), 1 + rows.predictors.shape[1]))
-    fitted = _solve(rows, probabilities, similar_order(rows.response), 1, trials)
+    fitted = _solve(rows, probabilities, probe(rows.response), 1, trials)
     return fitted[..., : 1 + predictors.shape[1]]
 
 
@@ -45,7 +52,7 @@ def solve_pooled(
     """Fit one model to all sisters' rows. Returns coefficients (quantile, 1 + predictor)."""
     rows = _as_rows(predictors, response)
     trials = _fit_subsamples(rows, probabilities)
-    fitted = _solve(rows, probabilities, np.zeros(1, np.int64), len(response), trials)
+    fitted = _solve(rows, probabilities, np.zeros((1, 0)), len(response), trials)
     return fitted[0, :, : 1 + predictors.shape[1]]
 
 
@@ -81,14 +88,15 @@ def _fit_subsamples(rows: Rows, probabilities: np.ndarray) -> np.ndarray:
 
 
 def _solve(
-    rows: Rows, probabilities: np.ndarray, order: np.ndarray, blocks: int, trials: np.ndarray
+    rows: Rows, probabilities: np.ndarray, probes: np.ndarray, blocks: int, trials: np.ndarray
 ) -> np.ndarray:
-    """Fit the models named in ``order``, each to ``blocks`` consecutive blocks of rows."""
+    """Fit a model for each row of ``probes``, each to ``blocks`` consecutive blocks of rows."""
     probabilities = _frozen(probabilities)
     if not np.all((probabilities > 0) & (probabilities < 1)):
         raise ValueError(f"probabilities must lie inside (0, 1), not {probabilities}")
     columns, steps = 1 + rows.predictors.shape[1], rows.response.shape[1]
-    fitted = np.empty((order.size, probabilities.size, columns))
+    order, trend = similar_order(probes), new_trend(probes, probabilities.size, columns)
+    fitted = np.full((order.size, probabilities.size, columns), np.nan)
     # Sways and sides pass from model to model, so a lone model needs no set for each quantile.
     shape = (probabilities.size if order.size > 1 else 1, blocks, steps)
     sway, side = np.ones(shape, np.float32), np.ones(shape, np.int8)
@@ -96,9 +104,20 @@ def _solve(
     capacity = blocks * steps // (8 if len(trials) else 1)
     first = 0
     while True:
-        simplex = new_simplex(columns, steps, capacity + 1)
+        simplex = new_simplex(columns, steps, capacity)
         status, first = _solve_in_turn(
-            rows, frame, simplex, scratch, probabilities, first, order, trials, sway, side, fitted
+            rows,
+            frame,
+            simplex,
+            scratch,
+            probabilities,
+            first,
+            order,
+            trend,
+            trials,
+            sway,
+            side,
+            fitted,
         )
         if status == OPTIMAL:
             return fitted
@@ -120,6 +139,7 @@ def _solve_in_turn(
     probabilities: np.ndarray,
     first: int,
     order: np.ndarray,
+    trend: Trend,
     trials: np.ndarray,
     sway: np.ndarray,
     side: np.ndarray,
@@ -130,23 +150,25 @@ def _solve_in_turn(
     The guess is the trials' mean, or else the model before, or else the quantile before.
     """
     blocks, columns = side.shape[1], fitted.shape[2]
-    previous, solved = -1, 0
+    previous, solved = np.int64(-1), 0
     for model in order:
         start, stop = model * blocks, (model + 1) * blocks
         own = Rows(rows.predictors[start:stop], rows.response[start:stop])
         survey(own, frame)
-        # Sways are learnt from the first few models, then kept up from every eighth.
-        learning = order.size > 1 and (solved < 8 or solved % 8 == 0)
+        if frame.counts[0] == 0:
+            continue
+        if solved:
+            guess_from_previous(trend, fitted, previous, model)
+        # Sways are learnt from the first few models, then kept up from every fourth.
+        learning = order.size > 1 and (solved < 16 or solved % 4 == 0)
         gain = max(1.0 / max(solved, 1), LEARNING) if learning else 0.0
         for q in range(first, probabilities.size):
             coefficients, slot = fitted[model, q], q % side.shape[0]
-            for k in range(columns):
-                guess = fitted[previous, q, k] if solved else fitted[model, q - 1, k] if q else 0.0
+            for k in range(0 if solved else columns):
+                guess = fitted[model, q - 1, k] if q else 0.0
                 for trial in range(len(trials)):
                     guess = (trial * guess + trials[trial, q, k]) / (trial + 1)
-                coefficients[k] = guess if frame.counts[0] else math.nan
-            if not frame.counts[0]:
-                continue
+                coefficients[k] = guess
             for trial in range(len(trials)):
                 for k in range(columns):
                     scratch.change[k] = trials[trial, q, k] - coefficients[k]
@@ -166,6 +188,7 @@ def _solve_in_turn(
             )
             if status != OPTIMAL:
                 return status, q
-        if frame.counts[0]:
-            previous, solved = model, solved + 1
+        if solved:
+            learn_trend(trend, fitted, previous, model)
+        previous, solved = model, solved + 1
     return OPTIMAL, 0

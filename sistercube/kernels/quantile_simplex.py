@@ -4,6 +4,8 @@ This is the dual simplex method with long steps (Barrodale and Roberts 1973). It
 residuals, not on the response, so its precision grows as the plane nears the rows. A row's side
 is part of the state, and its slack never falls below a tiny jitter: rows that tie are thereby
 parted, and every step has a positive length.
+
+Indices are unsigned in the inner loops, which spares Numba's test for negative ones.
 """
 
 import math
@@ -89,7 +91,7 @@ def _find_rates(
 
 
 @inner
-def _list_ahead(simplex: Simplex, size: int, reach: float, least: float) -> tuple[int, float]:
+def _list_ahead(simplex: Simplex, size: int, reach: float, least: float) -> tuple[np.int64, float]:
     """List the rows that the plane meets within a step of ``reach``; their count and total rate."""
     rate, slack, ahead = simplex.rate, simplex.slack, simplex.ahead
     count = np.uint64(0)
@@ -98,14 +100,14 @@ def _list_ahead(simplex: Simplex, size: int, reach: float, least: float) -> tupl
         count += np.uint64(slack[i] < reach * (rate[i] - least))
     total = 0.0
     for k in range(count):
-        i = np.uint64(ahead[k])
-        simplex.distance[k] = slack[i] / rate[i]
-        total += rate[i]
+        row = np.uint64(ahead[k])
+        simplex.distance[k] = slack[row] / rate[row]
+        total += rate[row]
     return np.int64(count), total
 
 
 @inner
-def _select(simplex: Simplex, count: int, descent: float) -> int:
+def _select(simplex: Simplex, count: int, descent: float) -> np.int64:
     """Weighted quickselect: the place at which the rows crossed have used up the descent.
 
     The rows crossed end up before that place.

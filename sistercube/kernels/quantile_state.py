@@ -14,6 +14,8 @@ from numba.extending import intrinsic
 from sistercube.kernels.jit import kernel
 
 EPSILON = float(np.finfo(np.float64).eps)
+#: The working set is padded to a multiple of this, so that its short loops have no scalar ends.
+PADDING = 16
 #: How many of the jitters the simplex goes round; a power of two.
 JITTER_CYCLE = 1024
 
@@ -28,8 +30,7 @@ inlined = kernel(inline="always", **_INNER)
 vectorised = kernel(fastmath={"reassoc", "contract", "nsz"}, **_INNER)
 
 
-@intrinsic
-def prefer_wide_vectors(typing_context: Any) -> Any:
+def _prefer_wide_vectors(typing_context: Any) -> Any:
     """Let the calling kernel use 512-bit lanes where the processor has them; LLVM stops at 256."""
 
     def mark(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -39,6 +40,9 @@ def prefer_wide_vectors(typing_context: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(), mark
+
+
+prefer_wide_vectors: Any = intrinsic(_prefer_wide_vectors)
 
 
 class Rows(NamedTuple):
@@ -84,7 +88,7 @@ class Scratch(NamedTuple):
     partial: np.ndarray  # a plane's terms while they are being summed
     pull: np.ndarray  # of the rows outside the working set, for each column as given
     near: np.ndarray  # a byte for each row
-    near_words: np.ndarray  # the same bytes, eight at a time
+    near_words: np.ndarray  # the same bytes as (64 rows, word)
     change: np.ndarray  # of the coefficients
     vertex: np.ndarray  # coefficients on trial
 
@@ -100,6 +104,7 @@ def new_frame(columns: int, steps: int) -> Frame:
 
 
 def new_simplex(columns: int, steps: int, capacity: int) -> Simplex:
+    capacity += PADDING
     return Simplex(
         design=np.empty((columns, capacity)),
         source=np.empty(capacity, np.int64),
@@ -117,11 +122,11 @@ def new_simplex(columns: int, steps: int, capacity: int) -> Simplex:
 
 
 def new_scratch(columns: int, steps: int) -> Scratch:
-    words = np.zeros(-(-steps // 8), np.uint64)
+    words = np.zeros((-(-steps // 64), 8), np.uint64)
     return Scratch(
         partial=np.empty(steps),
         pull=np.empty(columns),
-        near=words.view(np.uint8),
+        near=words.ravel().view(np.uint8),
         near_words=words,
         change=np.empty(columns),
         vertex=np.empty(columns),

@@ -16,6 +16,7 @@ from sistercube.kernels.quantile_simplex import descend
 from sistercube.kernels.quantile_state import (
     EPSILON,
     JITTER_CYCLE,
+    PADDING,
     Frame,
     Rows,
     Scratch,
@@ -32,6 +33,8 @@ BAND = 3.5
 BANDED_ROUNDS, ROUNDS = 6, 12
 #: The weight of the latest move in the sway.
 LEARNING = 0.25
+#: Times eight bytes of 0 or 1, this collects them as the bits of the highest byte.
+BYTES_TO_BITS = np.uint64(0x0102040810204080)
 
 
 @inner
@@ -48,15 +51,18 @@ def _gather(
 ) -> int:
     """Add the rows that `classify` marked to the working set. What does not fit is only counted."""
     source, first = simplex.source, np.uint64(size)
-    for word in range(scratch.near_words.size):
-        marks = scratch.near_words[word]
+    for run in range(len(scratch.near_words)):
+        # A bit for each of 64 rows, as a branch for each row would be mispredicted.
+        marks = np.uint64(0)
+        for word in range(8):
+            bits = (scratch.near_words[run, word] * BYTES_TO_BITS) >> np.uint64(56)
+            marks |= bits << np.uint64(8 * word)
         while marks:
-            source[np.uint64(min(size, source.size - 1))] = (
-                8 * word + np.int64(trailing_zeros(marks)) // 8
-            )
+            lowest = np.int64(trailing_zeros(marks))  # type: ignore[call-arg]
+            source[np.uint64(min(size, source.size - 1))] = 64 * run + lowest
             marks &= marks - np.uint64(1)
             size += 1
-    if size >= source.size:
+    if size + PADDING > source.size:
         return size
     for j in range(1, frame.counts[1]):
         column = rows.predictors[block, frame.kept[j] - 1]
@@ -73,6 +79,17 @@ def _gather(
     return size
 
 
+@inner
+def _pad(simplex: Simplex, size: int, rank: int) -> int:
+    """Add rows that are on neither side, and so count for nothing. Returns the padded size."""
+    for i in range(PADDING):
+        simplex.side[np.uint64(size + i)], simplex.slack[np.uint64(size + i)] = 0, 1.0
+    for j in range(1, rank):
+        for i in range(PADDING):
+            simplex.design[j, np.uint64(size + i)] = 0.0
+    return (size + PADDING - 1) // PADDING * PADDING
+
+
 @vectorised
 def _prepare(frame: Frame, simplex: Simplex, size: int, probability: float) -> None:
     """Turn the working set and the pull to the frame's coordinates, and add the set's own pull."""
@@ -80,7 +97,7 @@ def _prepare(frame: Frame, simplex: Simplex, size: int, probability: float) -> N
     rank = frame.counts[1]
     for i in range(size):
         design[0, i] = 1.0
-        weight[i] = probability if simplex.side[i] > 0 else probability - 1.0
+        weight[i] = (probability - 0.5) * abs(simplex.side[i]) + 0.5 * simplex.side[i]
     for j in range(1, rank):
         column = design[j]
         for k in range(j):
@@ -142,7 +159,7 @@ def _choose_rows(
     side: np.ndarray,
     band: float,
     round_: int,
-) -> int:
+) -> np.int64:
     """Fill the working set, and the pull of the rows outside it. Returns its size."""
     size, jitter = np.int64(0), simplex.jitter
     rounding = EPSILON * frame.magnitude[guess.size]
@@ -194,10 +211,11 @@ def settle(
         size = _choose_rows(
             rows, frame, simplex, scratch, probability, coefficients, sway, side, band, round_
         )
-        if size >= simplex.source.size:
+        if size + PADDING > simplex.source.size:
             return size
-        _prepare(frame, simplex, size, probability)
-        if not descend(simplex, size, rank, probability, EPSILON * count, floor):
+        padded = _pad(simplex, size, rank)
+        _prepare(frame, simplex, padded, probability)
+        if not descend(simplex, padded, rank, probability, EPSILON * count, floor):
             band *= 4.0
             continue
         for i in range(size):
