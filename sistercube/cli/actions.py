@@ -12,6 +12,7 @@ from sistercube.cli import printing
 from sistercube.cli.flags import method_keywords, reading_keywords
 from sistercube.cli.session import read_files, run_into_folder, venue_for
 from sistercube.cube.align import as_array
+from sistercube.cube.faults import failed
 from sistercube.cube.names import QUANTILE
 from sistercube.cube.netcdf import open_stored, write
 from sistercube.cube.seeds import checked_seed
@@ -20,7 +21,7 @@ from sistercube.cube.units import convert
 from sistercube.errors import InputError
 from sistercube.pipeline import Result, load_run
 from sistercube.pipeline.comparison import compare_record
-from sistercube.pipeline.engine import Venue, failed
+from sistercube.pipeline.engine import Venue
 from sistercube.pipeline.folder import holds_run
 from sistercube.pipeline.options import PERIODS, Options, aggregated, prepare, require
 from sistercube.pipeline.result import continue_run

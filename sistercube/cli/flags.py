@@ -18,7 +18,10 @@ def _switch(name: str, text: str) -> Any:
     return typer.Option(name, help=text)
 
 
-Text, Texts, Whole, Number = str | None, list[str] | None, int | None, float | None
+Text = str | None
+Texts = list[str] | None
+Whole = int | None
+Number = float | None
 
 Files = Annotated[
     list[Path], typer.Argument(metavar="FILE...", help="Tables, workbooks, NetCDF or Zarr.")
@@ -128,8 +131,8 @@ def reading_keywords(flags: Mapping[str, Any]) -> dict[str, Any]:
 def method_keywords(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords of `sample_parameters` and `fit` among a command's flags."""
     plain = ("method", "warmup", "variant", "transform", "update", "water_year_start")
-    keywords = {name: flags.get(name) for name in plain} | {"n_sisters": flags.get("sisters")}
-    keywords["bounds"] = {}
+    keywords: dict[str, Any] = {name: flags.get(name) for name in plain}
+    keywords |= {"n_sisters": flags.get("sisters"), "bounds": {}}
     for name, values in _pairs(flags.get("bounds"), "--bounds", "x1=10:2000").items():
         ends = _numbers(values[-1], ":", "--bounds", "x1=10:2000, or x2=0 to fix it")
         keywords["bounds"][name] = ends[0] if len(ends) == 1 else tuple(ends)

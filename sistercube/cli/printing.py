@@ -88,13 +88,15 @@ def show_scores(scores: xr.Dataset) -> None:
         _show_each(scores.sel({LEVEL: 0.9}, method="nearest"))
 
 
+def _periods(scores: xr.Dataset, name: str) -> list[str]:
+    """The distinct periods of that name, if the scores are a run's."""
+    texts = scores.get(f"{name}_period")
+    return [] if texts is None else sorted(set(texts.values.ravel().tolist()) - {""})
+
+
 def _show_each(scores: xr.Dataset) -> None:
     status, level = scores["status"], _percent(scores[LEVEL])
-    periods = (
-        [name for name in PERIODS if (scores.get(f"{name}_period", "") != "").any()]
-        if "train_period" in scores
-        else []
-    )
+    periods = [name for name in PERIODS if _periods(scores, name)]
     rows = []
     for index in np.ndindex(status.shape):
         position = dict(zip(status.dims, index, strict=True))
@@ -105,7 +107,7 @@ def _show_each(scores: xr.Dataset) -> None:
             [
                 problem_name(status, position).removeprefix(f"{STATION} "),
                 Status(int(one["status"])).name.lower(),
-                *(str(one[f"{name}_period"].item()) for name in periods),
+                *(str(one[f"{name}_period"].values) for name in periods),
                 _number(one["coverage"], ".3f"),
                 _number(one["interval_score"]),
             ]
@@ -117,7 +119,7 @@ def _show_each(scores: xr.Dataset) -> None:
 def _show_periods(scores: xr.Dataset) -> None:
     rows = []
     for name in PERIODS:
-        texts = sorted(set(scores[f"{name}_period"].values.ravel().tolist()) - {""})
+        texts = _periods(scores, name)
         if texts:
             fit = [_middle(scores[kind], "period").sel(period=name) for kind in ("nse", "kge")]
             text = texts[0] if len(texts) == 1 else "differs by problem"

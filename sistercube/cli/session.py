@@ -16,11 +16,12 @@ from sistercube._version import __version__
 from sistercube.cli import printing
 from sistercube.cli.cluster import cannot_see, connected
 from sistercube.cli.flags import reading_keywords
+from sistercube.cube.faults import failed
 from sistercube.cube.names import listing
 from sistercube.cube.netcdf import open_stored
 from sistercube.errors import InputError, collecting_warnings
 from sistercube.pipeline import Result
-from sistercube.pipeline.engine import Venue, failed
+from sistercube.pipeline.engine import Venue
 from sistercube.pipeline.folder import (
     check_identity,
     checkpoints,

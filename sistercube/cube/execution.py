@@ -90,7 +90,8 @@ def _stream_from_cluster(
 ) -> None:
     from distributed import as_completed
 
-    finished, pending = as_completed(loop=client.loop), {}
+    finished = as_completed(loop=client.loop)
+    pending: dict[Any, tuple[Any, list[int]]] = {}
 
     def submit() -> None:
         room = 2 * sum(client.nthreads().values()) + 2 - len(pending) if independent else None

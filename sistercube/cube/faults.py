@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.execution import inside_task
-from sistercube.cube.names import TIME
+from sistercube.cube.names import STATION, TIME
 from sistercube.errors import Status, warn
 
 MEANINGS = {
@@ -27,18 +27,33 @@ def problem_name(cube: xr.DataArray | xr.Dataset, position: Mapping[Any, int]) -
     return ", ".join(f"{dim} {cube.get_index(dim)[at]}" for dim, at in position.items())
 
 
+def failed(status: xr.DataArray) -> xr.DataArray:
+    """Which problems failed. A cell of a grid that has no data is masked, and has not."""
+    is_grid = status.ndim > 0 and STATION not in status.dims
+    return (status != Status.OK) & ((status != Status.NO_DATA) | (not is_grid))
+
+
+def status_lines(status: xr.DataArray, reasons: xr.DataArray | None = None) -> list[str]:
+    """A line for each problem that failed, and one for all that are masked."""
+    lines, found = [], np.argwhere(failed(status).values)
+    for index in map(tuple, found[:_MOST_LISTED]):
+        name = problem_name(status, dict(zip(status.dims, index, strict=True))) or "the result"
+        flag = Status(status.values[index])
+        reason = MEANINGS[flag] if reasons is None else reasons.values[index].splitlines()[0]
+        lines.append(f"{name} is {flag.name.lower()}: {reason}")
+    if len(found) > _MOST_LISTED:
+        lines.append(f"{len(found) - _MOST_LISTED} more problems failed; see 'status'")
+    masked = int((status != Status.OK).sum()) - len(found)
+    if masked:
+        lines.append(f"{masked} of {status.size} problems are no_data, and hold NaN")
+    return lines
+
+
 def warn_of_statuses(status: xr.DataArray) -> None:
-    """Warn of each problem that is not ok; of many with one status, such as masked cells, once."""
-    if inside_task():  # A run tells of all its problems together, at its end.
-        return
-    for flag, meaning in MEANINGS.items():
-        found = np.argwhere(status.values == flag)
-        if len(found) > _MOST_LISTED:
-            warn(f"{len(found)} of {status.size} problems are {flag.name.lower()}; see 'status'")
-            continue
-        for index in found:
-            name = problem_name(status, dict(zip(status.dims, index, strict=True))) or "the result"
-            warn(f"{name} is {flag.name.lower()} and holds NaN: {meaning}")
+    """Warn of the problems that are not ok."""
+    if not inside_task():  # A run tells of all its problems together, at its end.
+        for line in status_lines(status):
+            warn(line)
 
 
 def warn_of_lost_sisters(sister_count: xr.DataArray, n_sisters: int) -> None:

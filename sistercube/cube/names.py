@@ -1,6 +1,5 @@
 """The names of the cube's dimensions, and what its variables say of themselves."""
 
-from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -40,9 +39,9 @@ def in_order(cube: Cube) -> Cube:
     return cube.transpose(*METHOD_DIMS, REPETITION, ..., missing_dims="ignore")
 
 
-def describe(long_name: str, units: str | None = None) -> dict[Hashable, Any]:
+def describe(long_name: str, units: str | None = None) -> dict[Any, Any]:
     """Attributes made afresh, so that none of the input's leak. Units may be unknown."""
-    return {"long_name": long_name} | ({} if units is None else {"units": units})  # type: ignore[return-value]
+    return {"long_name": long_name} | ({} if units is None else {"units": units})
 
 
 def is_lazy(*cubes: xr.DataArray | xr.Dataset) -> bool:

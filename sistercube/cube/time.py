@@ -23,7 +23,7 @@ class Step:
     unit: Literal["second", "month", "undated"]
 
     def __str__(self) -> str:
-        size, name = self.size, "undated step" if self.unit == "undated" else self.unit
+        size, name = self.size, self.unit.replace("undated", "undated step")
         if self.unit == "second":
             for length, longer in ((DAY, "day"), (3600, "hour"), (60, "minute")):
                 if self.size % length == 0:
@@ -130,7 +130,9 @@ def step_numbers(time: Any, step: Step | None = None) -> np.ndarray:
     step = step or time_step(index)
     if step is None:
         return np.zeros(len(index), dtype="int64")
-    measure = {"undated": np.asarray, "month": _months, "second": _seconds}[step.unit](index)
+    measure = np.asarray(index)
+    if step.unit != "undated":
+        measure = _months(index) if step.unit == "month" else _seconds(index)
     return np.rint((measure - measure[0]) / step.size).astype("int64")
 
 

@@ -33,9 +33,9 @@ def checked_sisters(given: Any) -> xr.DataArray:
                     f"rename it with .rename({dim}='sister')"
                 )
         sisters = sisters.expand_dims(SISTER)
-    for dim, size in sisters.sizes.items():
+    for name, size in sisters.sizes.items():
         if size == 0:
-            raise InputError(f"the sisters' {dim!r} dimension is empty; check the selection")
+            raise InputError(f"the sisters' {name!r} dimension is empty; check the selection")
     if SISTER not in sisters.indexes:
         sisters = sisters.assign_coords({SISTER: np.arange(sisters.sizes[SISTER])})
     positions(sisters.indexes[SISTER][:1], sisters.indexes[SISTER], "the sisters")
@@ -187,6 +187,8 @@ def make_frame(
     first = min(reach(settings.predictors, int(lag.max())), own.start)
     steps = {TIME: slice(own.start - first, own.stop)}
     sisters, wanted = sisters.isel(steps), wanted.isel(steps)
+    if is_single(sisters):  # One copy here spares each kernel its own.
+        sisters = sisters.copy(deep=False, data=as_floats(sisters.values))
     if "warmup" in sisters.coords:
         wanted = xr.DataArray(wanted.variable & ~sisters["warmup"].variable.astype(bool))
         if is_single(wanted) and not wanted.any():

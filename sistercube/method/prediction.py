@@ -85,13 +85,13 @@ def predict(
     sizes = {TIME: own.sizes[TIME], QUANTILE: len(settings.quantiles)}
     inputs = _inputs(tasks, frame, fit, totals, problems)
     averaged = _averaged(tasks, inputs, fit, totals, problems, sizes, combine)
-    variables = {
+    variables: dict[Any, xr.Variable] = {
         **(_cubes(tasks, inputs, own.variable, problems, sizes) if cubes else {}),
         **{name: averaged.variables[name] for name in averaged.data_vars},
         "in_sample": _in_sample(fit, own),
         "training_maximum": fit["training_maximum"].variable,
     }
-    coords = {
+    coords: dict[Any, Any] = {
         **({SISTER: own[SISTER].variable} if cubes else {}),
         TIME: own[TIME].variable,
         QUANTILE: quantile_coordinate(settings.design.probabilities),

@@ -51,7 +51,7 @@ class Quantiles:
         return slice(steps[0] - self.clock.first, steps[-1] + 1 - self.clock.first)
 
     def _transform(self, given: Mapping[str, Any]) -> Transform:
-        """The scale on which errors meet sisters. Shared error quantiles are in the data's units."""
+        """The scale on which errors meet sisters. Shared ones are in the data's units."""
         return Transform.parse(None) if "shared" in given else self.clock.settings.transform
 
     def _auxiliary(

@@ -204,7 +204,9 @@ class _Trainer:
     def _rows(self, sisters: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:
         """How many rows each sister has to train on; 0 if they are too few."""
         usable = given["wanted"] & ~np.isnan(given["observed"])
-        rows = np.count_nonzero(~np.isnan(sisters) & usable, axis=1)
+        rows, missing = np.full(len(sisters), usable.sum()), np.isnan(sisters)
+        if missing.any():
+            rows -= np.count_nonzero(missing & usable, axis=1)
         return np.where(rows >= self.clock.settings.design.fewest_rows, rows, 0)
 
     def _train_each(self, sisters: np.ndarray, given: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -40,9 +40,8 @@ class _Slot:
 
     def fill(self, share: np.ndarray, piece: Mapping[str, np.ndarray]) -> np.ndarray:
         """Copy a part's values into its share. A part that failed has only its status."""
-        key = STATUS if self.name == STATUS and self.group in _WITH_RUN_STATUS else None
-        key = key or f"{self.group}/{self.name}"
-        if key not in piece and self.name == STATUS:
+        key = f"{self.group}/{self.name}"
+        if self.name == STATUS and (self.group in _WITH_RUN_STATUS or key not in piece):
             key = STATUS
         if key in piece:
             where: list[Any] = [slice(None)] * len(self.sizes)
@@ -132,7 +131,8 @@ def assemble(
         with store.open(number) as piece:
             for slot, array in zip(slots, arrays, strict=True):
                 if isinstance(array, np.ndarray):
-                    slot.fill(array[(..., *block.values())], piece)
+                    where: Any = (..., *block.values())
+                    slot.fill(array[where], piece)
 
     shared = problem_coords(
         tuple(chunks), record.drop_vars([*PERIODS, "read_error"], errors="ignore")
@@ -140,7 +140,7 @@ def assemble(
     groups = {}
     for group in layout:
         form = template[group]
-        variables = {
+        found = {
             slot.name: xr.Variable(tuple(slot.sizes), array, form[slot.name].attrs)
             for slot, array in zip(slots, arrays, strict=True)
             if slot.group == group
@@ -151,6 +151,6 @@ def assemble(
         }
         if group in steps:
             coords[TIME] = record[TIME].variable[steps[group]]
-        whole = xr.Dataset(variables, coords, form.attrs)
-        groups[group] = in_order(whole.set_coords([n for n in variables if n in form.coords]))
+        whole = xr.Dataset(found, coords, form.attrs)
+        groups[group] = in_order(whole.set_coords([n for n in found if n in form.coords]))
     return groups

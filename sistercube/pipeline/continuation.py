@@ -63,7 +63,7 @@ def continuation_inputs(
     for name, group in chosen.items():
         chosen[name] = match_problems(group, record, "the run", "the new input", dims)
     scores = chosen.pop("scores")
-    periods = {
+    periods: dict[str, Period] = {
         name: scores[f"{name}_period"].reset_coords(drop=True) for name in ("calibrate", "train")
     }
     period_mask(period, record, "predict period")
@@ -81,10 +81,10 @@ def _like_saved(
         require(new, SISTERS, "sisters", remedy)
         new = new.assign({SISTERS: checked_sisters(new[SISTERS])})
     inputs = () if options.model is None else resolve_model(options.model).inputs
-    lacking_pet = "pet" in inputs and "pet" in saved and saved["pet"].notnull().any()
-    for name in (*inputs, *settings.covariates):
-        if name in saved and (name != "pet" or lacking_pet or name in settings.covariates):
-            require(new, name, name, f"the run needs it. Name it with --column {name}=NAME")
+    for needed in (*inputs, *settings.covariates):
+        # Where the run had no evaporation, it came from temperature, and does so again.
+        if needed in saved and saved[needed].notnull().any():
+            require(new, needed, needed, f"the run needs it. Name it with --column {needed}=NAME")
     new = only(new, set(map(str, saved.data_vars)))
     for name, old in saved.data_vars.items():
         if name not in new:

@@ -5,13 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import dask
-import numpy as np
-import xarray as xr
 from dask.delayed import Delayed
 
 from sistercube.cube.chunks import HELD_BYTES
 from sistercube.cube.execution import active_client, stream
-from sistercube.cube.faults import problem_name
+from sistercube.cube.faults import status_lines
 from sistercube.cube.names import STATION, TIME, problem_dims
 from sistercube.errors import InputError, Status
 from sistercube.pipeline.assembly import assemble, outcomes
@@ -19,8 +17,6 @@ from sistercube.pipeline.job import Groups
 from sistercube.pipeline.parts import Job, Part, Piece, blocks, cut, layout_of, rehearse, select
 from sistercube.pipeline.store import MemoryStore, Store
 from sistercube.progress import Progress, silent
-
-_MOST_LISTED = 50
 
 
 @dataclass(frozen=True)
@@ -49,7 +45,8 @@ def carry_out(
     template = rehearse(job, inputs, dims)
     layout, chunks = layout_of(template, record, dims), cut(record, n_sisters, calibrating)
     count = math.prod(record.sizes[dim] for dim in dims)
-    part, made = Part(job, layout, dims, alone=count == 1), {}
+    part = Part(job, layout, dims, alone=count == 1)
+    made: Groups = {}
     too_large = 8 * n_sisters * record.sizes[TIME] > HELD_BYTES
     if count == 1 and (too_large or active_client() is None):
         # One river's steps are run from here, so that Dask can spread its chunks of sisters.
@@ -60,7 +57,7 @@ def carry_out(
         _run_parts(part, inputs, blocks(chunks), venue)
 
     status, message, warnings = outcomes(store, chunks, record)
-    failures = _failures(status, message)
+    failures = status_lines(status, message)
     if not (status == Status.OK).any():
         raise InputError("\n".join(["no problem could be solved:", *failures[:5]]))
     groups = assemble(store, chunks, record, template, layout)
@@ -94,23 +91,3 @@ def _run_parts(part: Part, inputs: Groups, places: list[dict[str, slice]], venue
         venue.progress(stage, done, total)
 
     stream(tasks(), keep, independent=True)
-
-
-def failed(status: xr.DataArray) -> xr.DataArray:
-    """Which problems failed. A cell of a grid that has no data is masked, and has not."""
-    return (status != Status.OK) & ((status != Status.NO_DATA) | (STATION in status.dims))
-
-
-def _failures(status: xr.DataArray, message: xr.DataArray) -> list[str]:
-    """A line for each problem that failed, and one for all that are masked."""
-    lines, found = [], np.argwhere(failed(status).values)
-    for index in map(tuple, found[:_MOST_LISTED]):
-        name = problem_name(status, dict(zip(status.dims, index, strict=True))) or "the run"
-        flag, reason = Status(status.values[index]), message.values[index].splitlines()[0]
-        lines.append(f"{name} is {flag.name.lower()}: {reason}")
-    if len(found) > _MOST_LISTED:
-        lines.append(f"{len(found) - _MOST_LISTED} more failed; see 'status' and 'message'")
-    masked = int((status != Status.OK).sum()) - len(found)
-    if masked:
-        lines.append(f"{masked} of {status.size} problems are no_data, and hold NaN")
-    return lines

@@ -67,9 +67,10 @@ def choose_periods(record: xr.Dataset, driven: xr.Variable, options: Options) ->
     """The record with every period filled in. A problem that has no room keeps them empty."""
     time, dims = record.indexes[TIME], problem_dims(record)
     sizes = {dim: record.sizes[dim] for dim in dims}
-    wanted, warmup = PERIODS[1:], 0
+    wanted, warmup = list(PERIODS[1:]), 0
     if options.model is not None:
-        wanted, warmup = PERIODS, warmup_steps(options.model, time, options.sampling.get("warmup"))
+        wanted = list(PERIODS)
+        warmup = warmup_steps(options.model, time, options.sampling.get("warmup"))
     driven_rows, observed_rows = (
         variable.set_dims({**sizes, TIME: len(time)}).values.reshape(-1, len(time))
         for variable in (driven, record["observed"].variable.notnull())
