@@ -69,9 +69,14 @@ def crowd(prediction: Prediction, observed: Any) -> xr.Dataset:
     levels = {LEVEL: len(ends[0])}
     alone = _each_sister(pairs, ends)
     mean = alone["band_sum"].sum(PARTIAL, skipna=False) / pairs.sisters[SISTER]
+    # The prediction's status depends on all sisters: had the pass waited for it, Dask would have
+    # held the whole cube meanwhile.
+    status = alone["status"].variable
+    if pairs.status is not None:
+        status = status.where(pairs.status.variable == Status.OK, pairs.status.variable)
     together = map_problems(
         partial(_score_the_mean, probabilities=pairs.probabilities, ends=ends),
-        {"mean": mean, "observed": pairs.observed, "status": alone["status"]},
+        {"mean": mean, "observed": pairs.observed, "status": xr.DataArray(status)},
         {
             "score": Output(levels),
             "common": Output({TIME: mean.sizes[TIME]}, bool),
@@ -119,16 +124,11 @@ def _each_sister(pairs: Pairs, ends: tuple[np.ndarray, ...]) -> xr.Dataset:
         "counts": Output(pairs.sisters, "int64"),
         "band_sum": Output(steps | {QUANTILE: len(pairs.probabilities)}, partial=True),
     }
-    return pairs.map(partial(_score_steps, ends=ends, dtype=dtype), outputs, status=pairs.status)
+    return pairs.map(partial(_score_steps, ends=ends, dtype=dtype), outputs)
 
 
 def _score_steps(
-    bands: np.ndarray,
-    observed: np.ndarray,
-    status: int = Status.OK,
-    *,
-    ends: tuple[np.ndarray, ...],
-    dtype: str,
+    bands: np.ndarray, observed: np.ndarray, *, ends: tuple[np.ndarray, ...], dtype: str
 ) -> dict[str, Any]:
     from sistercube.kernels.scoring import add_step_scores
 
@@ -140,7 +140,7 @@ def _score_steps(
         "counts": np.zeros(len(bands), dtype="int64"),
     }
     add_step_scores(bands, plain(observed), *ends, *result.values())
-    return result | {"band_sum": bands.sum(axis=0), "status": status}
+    return result | {"band_sum": bands.sum(axis=0)}
 
 
 def _score_the_mean(

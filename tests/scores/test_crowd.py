@@ -1,3 +1,5 @@
+import dask
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -53,6 +55,18 @@ def test_each_chunk_of_the_cube_is_read_once(make):
     lazy = bands.chunk(sister=2)
     sc.crowd(lazy.copy(data=lazy.data.map_blocks(read, meta=lazy.data._meta)), observed).compute()
     assert len(reads) == 3
+
+
+def test_the_cube_is_not_held_while_the_status_is_awaited(make):
+    bands, observed = make(sister=2)
+    status = da.from_delayed(dask.delayed(np.int8)(3, dask_key_name="status"), (), "int8")
+    prediction = xr.Dataset({"auxiliary_quantile": bands.chunk(), "status": ((), status)})
+    result = sc.crowd(prediction, observed)
+    graph = result["wisdom"].data.dask
+    (first,) = (name for name in graph.layers if name.startswith("score_steps"))
+    assert "status" not in graph.cull_layers([first]).layers
+    assert "status" in graph.layers
+    assert result["status"] == 3
 
 
 def test_bands_without_sisters_are_refused(make):
