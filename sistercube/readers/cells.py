@@ -16,7 +16,7 @@ MISSING_WORDS |= {"missing", "m", "mq", "lacune", "lücke", "#nv"}
 MISSING_WORDS |= {"ice", "eqp", "ssn", "bkw", "dis", "mnt", "rat", "fld"}
 _TO_NINES = str.maketrans("012345678", "9" * 9)
 _GROUPED = r"9{1,3}(?:([ '’.,])999)(?:\1(?:999))*"
-_NUMBER_SHAPE = re.compile(rf"[-+]?(?:(?:9+|{_GROUPED})(?:[.,]9*)?|[.,]9+)(?:[eEdD][-+]?9+)?")
+_NUMBER_SHAPE = re.compile(rf"[-+]?(?:(?:9+|{_GROUPED})(?:\.9*|,9+)?|[.,]9+)(?:[eEdD][-+]?9+)?")
 _PROVES = {
     mark: re.compile(
         rf"[-+]?(?:(?:0?|\d{{4,}}|[\d '’{other}]*[ '’{other}]\d{{3}})[{mark}]\d+"

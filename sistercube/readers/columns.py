@@ -7,18 +7,22 @@ import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sistercube.errors import InputError, warn
 from sistercube.readers import cells
+from sistercube.readers.dates import LONGEST_DATE
 from sistercube.readers.layout import Layout
 from sistercube.readers.lines import CLOCK, DATE, NUMBER, SPACE, has_content, split
 from sistercube.readers.options import Options
 
 #: So many short rows are a habit of the program that wrote them; fewer are damage.
 _HABIT = 3
+_WIDE = 50
+_DATE_BYTES = f"S{LONGEST_DATE + 1}"
 
 
 @dataclass
@@ -108,22 +112,40 @@ def read_columns(
         c.strip() for row in layout.sample for c, k in zip(row, kinds, strict=False) if k == NUMBER
     )
     mark = options.decimal or cells.proven_mark(sampled)
-    is_doubtful = mark is None and layout.separator != ","
-    as_text = set(range(len(kinds))) if is_doubtful else as_text
     words = [form for word in options.missing_words for form in (word, word.title(), word.upper())]
-    settings = {
-        "dtype": dict.fromkeys(as_text, object),
-        "decimal": mark or ".",
-        "na_values": words or None,
-    }
+    settings: dict[str, Any] = {"decimal": mark or ".", "na_values": words or None}
+    if mark is None and layout.separator != ",":
+        settings["dtype"] = object  # Only all the cells can tell what 1.234 means.
+    elif len(kinds) > _WIDE:
+        settings["converters"] = dict.fromkeys(as_text, str)  # A dtype slows down every column.
+    else:
+        # Dates as bytes spare pandas a Python string for each row, which is half of its work.
+        settings["dtype"] = {c: _DATE_BYTES if kinds[c] == DATE else object for c in as_text}
     frame = _regular(data, layout, settings)
     if frame is None:
         text, lines = _tidied(path, data, layout)
         frame = _parse(text, 0, "\t", None, {**settings, "quoting": csv.QUOTE_NONE})
     else:
         lines = np.arange(layout.first_line, layout.first_line + len(frame))
-    arrays = [column.to_numpy() for _, column in frame.items()]
-    return Columns(path, layout, options, arrays, lines, mark)
+    return Columns(path, layout, options, _arrays(frame), lines, mark)
+
+
+def _arrays(frame: pd.DataFrame) -> list[np.ndarray]:
+    numbers = frame.select_dtypes("number")
+    arrays = dict(zip(numbers.columns, numbers.to_numpy(float).T, strict=True))
+    for column in set(frame.columns) - arrays.keys():
+        array = frame[column].to_numpy()
+        arrays[column] = _decoded(array) if isinstance(array[0], bytes) else array
+    return [arrays[column] for column in frame.columns]
+
+
+def _decoded(array: np.ndarray) -> np.ndarray:
+    array = np.ascontiguousarray(array, _DATE_BYTES)
+    width = max(int(np.strings.str_len(array).max()), 1)
+    letters = array[:, None].view(np.uint8)[:, :width].astype(np.uint32)
+    if letters.max() > 127:
+        return np.strings.decode(array, "utf-8", "replace")
+    return letters.view(f"U{width}")[:, 0]
 
 
 def _parse(
@@ -156,7 +178,10 @@ def _regular(data: bytes, layout: Layout, settings: dict) -> pd.DataFrame | None
         rows += np.count_nonzero(block == ord("\n"))
         separators += np.count_nonzero(block == ord(separator))
     has_comment = data.find(b"#", layout.start, layout.end) >= 0
-    if separators != rows * (width - 1) or has_comment:
+    line = layout.header.line
+    title = None if line is None else data[: layout.start].split(b"\n")[line]
+    has_header = title is not None and data.find(title, layout.start) >= 0
+    if separators != rows * (width - 1) or has_comment or has_header:
         return None
     try:
         frame = _parse(data, layout.start, separator, int(rows), settings)
@@ -179,13 +204,8 @@ def _tidied(path: str, data: bytes, layout: Layout) -> tuple[bytes, np.ndarray]:
             continue
         if separator not in (SPACE, "\t"):
             line = line.replace("\t", " ")
-        while separator != SPACE and re.search(r'(^|[,;\t|])"[^"]*$', line) and line.count('"') % 2:
-            more = next(source, None)  # A quoted remark runs over several lines.
-            if more is None or more[0] > number + 20:
-                raise InputError(
-                    f"{path}, line {number}: a quotation mark is never closed; remove it"
-                )
-            line += " " + more[1]
+        if separator != SPACE and line.count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*$', line):
+            raise InputError(f"{path}, line {number}: a quotation mark is never closed; remove it")
         row = split(line, separator)
         if '"' in line:
             row = [cell.replace("\t", " ") for cell in row]

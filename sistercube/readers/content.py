@@ -8,8 +8,11 @@ import lzma
 import re
 import zipfile
 import zlib
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sistercube.errors import InputError
 from sistercube.readers import limits
@@ -26,6 +29,7 @@ _BYTE_ORDER_MARKS = (
 )
 _EXPECTED = "give a text table, an Excel workbook, NetCDF or Zarr"
 _BLOCK = 2**20
+_CELL_LINES = 20
 
 
 def first_bytes(path: Path, count: int) -> bytes:
@@ -93,7 +97,7 @@ def as_lines(path: Path, data: bytes) -> tuple[bytes, str]:
     encoding = _encoding(data)
     if encoding != "utf-8":
         try:
-            data = data.decode(encoding, "strict" if "utf" in encoding else "replace").encode()
+            data = data.decode(encoding, "strict" if "utf-" in encoding else "replace").encode()
         except UnicodeError:
             raise InputError(f"{path} is not whole {encoding} text; {_EXPECTED}") from None
     data = data.removeprefix(codecs.BOM_UTF8)
@@ -107,7 +111,25 @@ def as_lines(path: Path, data: bytes) -> tuple[bytes, str]:
     if re.match(rb"\s*(<[!?a-zA-Z]|\{\s*\"|\[\s*\{|%PDF)", data[:256]):
         raise InputError(f"{path} is a web page, XML, JSON or PDF; {_EXPECTED}")
     _check_line_length(path, data)
-    return data, encoding
+    return _without_quoted_breaks(data), encoding
+
+
+def _without_quoted_breaks(data: bytes) -> bytes:
+    """Put a cell that runs over several lines on one. Blank lines keep the later line numbers."""
+    if b'"' not in data:
+        return data
+    letters = np.frombuffer(data, np.uint8)
+    ends = np.append(np.flatnonzero(letters == ord("\n")), len(data))
+    quotes = np.diff(np.searchsorted(np.flatnonzero(letters == ord('"')), ends), prepend=0)
+    pieces, done = [], 0
+    for first, last in pairwise(np.flatnonzero(quotes % 2).tolist()):
+        start = ends[first - 1] + 1 if first else 0
+        is_opened = re.search(rb'(^|[,;\t|] ?)"(?:[^"]|"")*$', data[start : ends[first]][-2000:])
+        if start >= done and is_opened and last - first <= _CELL_LINES:
+            pieces += [data[done:start], data[start : ends[last]].replace(b"\n", b" ")]
+            pieces.append(b"\n" * (last - first))
+            done = ends[last]
+    return b"".join([*pieces, data[done:]]) if pieces else data
 
 
 def _check_line_length(path: Path, data: bytes) -> None:
@@ -141,6 +163,10 @@ def _encoding(data: bytes) -> str:
 
 def _code_page(head: bytes) -> str:
     """Lone accents and degree signs are too little for a detector, which is left whole words."""
+    text = head.decode(errors="replace")
+    strays = text.count("\ufffd")
+    if len(re.findall("[^\0-\x7f]", text)) - strays > 2 * strays:
+        return "utf8"  # with a stray byte, which is replaced
     lines = [line for line in head.splitlines() if re.search(rb"[\x80-\xff]{4}", line)]
     if not lines:
         return "cp1252"

@@ -83,7 +83,8 @@ def is_date(cell: str) -> bool:
 
 
 def is_clock(cell: str) -> bool:
-    return len(cell) <= LONGEST_DATE and _CLOCK_ALONE.fullmatch(shape(cell)) is not None
+    match = _CLOCK_ALONE.fullmatch(shape(cell)) if len(cell) <= LONGEST_DATE else None
+    return match is not None and (match["zone"] or "z").lower() in ZONES
 
 
 def bad_date(place: str, text: object) -> InputError:
@@ -95,13 +96,9 @@ def bad_date(place: str, text: object) -> InputError:
 
 def _fields(cells: np.ndarray, place: Place) -> Fields:
     """The numbers in each cell, by the name of their part."""
-    try:
-        letters = cells.astype(f"S{LONGEST_DATE + 1}")[:, None].view(np.uint8)
-    except UnicodeEncodeError:
-        letters = cells.astype(f"U{LONGEST_DATE + 1}")[:, None].view(np.uint32)
-    width = len(cells[0])
-    if width <= LONGEST_DATE and not letters[:, width].any():
-        letters = letters[:, :width]
+    too_long = cells.dtype == object and max(map(len, cells)) > LONGEST_DATE
+    letters = cells.astype(f"U{LONGEST_DATE + 1}" if too_long else str)[:, None].view(np.uint32)
+    letters = letters.astype(np.uint8) if letters.max() < 256 else letters
     digits = np.ascontiguousarray(letters.T) - letters.dtype.type(ord("0"))
     forms = np.maximum(digits, 9)
     if (forms == forms[:, :1]).all():
@@ -250,8 +247,8 @@ def _ambiguous(cells: np.ndarray, place: Place, names: list[str]) -> InputError:
         form = re.sub(r"\d+", lambda m: next(codes, "") + "!" * (len(m[0]) == 4), cells[0])  # noqa: B023
         formats.append(f"'{form.replace('%y!', '%Y').replace('!', '')}' ({name})")
     return InputError(
-        f"{place(0)}: dates such as {cells[0]!r} are ambiguous; add --date-format (date_format= "
-        f"in Python) with {' or '.join(formats)}"
+        f"{place(0)}: dates such as {str(cells[0])!r} are ambiguous; add --date-format "
+        f"(date_format= in Python) with {' or '.join(formats)}"
     )
 
 
@@ -272,8 +269,8 @@ def _with_format(cells: np.ndarray, place: Place, date_format: str) -> Stamps:
     if times.hasnans:
         row = int(times.isna().argmax())
         raise InputError(
-            f"{place(row)}: {cells[row][:60]!r} does not have the form {date_format!r}; correct "
-            "the cell or --date-format (date_format= in Python), as in '%d/%m/%Y'"
+            f"{place(row)}: {str(cells[row])[:60]!r} does not have the form {date_format!r}; "
+            "correct the cell or --date-format (date_format= in Python), as in '%d/%m/%Y'"
         )
     seconds = times.tz_localize(None).to_numpy().astype("M8[s]").view("i8")
     stamps = Stamps(seconds, STANDARD, place, months=int(not re.search("%[dj]", date_format)))

@@ -198,15 +198,7 @@ def _stations(files: _Files, options: Options, table: StationTable | None, story
     use_ids = len({part.station for part in parts}) > 1 or len(parts) == 1
     for label, part in zip(file_labels(list(files)), files.values(), strict=True):
         own = part.station if isinstance(part, Part) and use_ids else None
-        if table is not None:
-            label = (
-                table.labels[row]
-                if (row := table.index.find(own, label)) is not None
-                else own or label
-            )
-        else:
-            label = own or label
-        groups[label].append(part)
+        groups[(own or label) if table is None else table.label(own, label)].append(part)
     files.clear()
     members: _Files = {}
     for label, group in groups.items():

@@ -41,7 +41,7 @@ class Header:
 
 def _column_kinds(sample: list[list[str]]) -> list[str]:
     width = Counter(map(len, sample)).most_common(1)[0][0]
-    rows = [row for row in sample if len(row) == width][: 3 if width > 100 else None]
+    rows = [row for row in sample if len(row) == width][: 2 if width > 100 else None]
     found = ({kind(cell) for cell in column} for column in zip(*rows, strict=True))
     return [next(k for k in (DATE, NUMBER, CLOCK, TEXT, EMPTY) if k in its) for its in found]
 

@@ -13,9 +13,12 @@ from sistercube.readers.header import Header, find_header
 from sistercube.readers.lines import DATE, NUMBER, SPACE, TEXT, RowPattern, has_content, kind, split
 
 _SEPARATORS = (";", "\t", "|", ",", SPACE)
-_SAMPLE_LINES = 8
+_SAMPLE_LINES = 6
 _SAMPLE_CHARACTERS = 400
+_JUDGED_CELLS = 100
 _FOOTER_LINES = 50
+_UNPARTED = re.compile(r"(?=.*\d)[-+\d.,;:/|\s]*")
+_TOTAL = re.compile(r"(?i)total|sum|mean|average|m[iu][nm]|max|count|moy|mittel|gesamt|m[eé]dia")
 
 
 @dataclass
@@ -60,59 +63,79 @@ def _sample(data: bytes) -> list[str]:
     return [found[start] for start in sorted(found)]
 
 
-def _separator(lines: list[str]) -> str:
-    """The separator that leaves the most lines with whole numbers and dates for cells."""
+def _merit(lines: list[str], separator: str) -> tuple[int, int]:
+    """How many lines a separator turns into rows, and in how many it leaves numbers unparted."""
+    rows = broken = 0
+    for line in lines:
+        cells = split(line[:_SAMPLE_CHARACTERS], separator)
+        cells = cells[:-1] if len(line) > _SAMPLE_CHARACTERS else cells
+        kinds = [kind(cell) for cell in cells]
+        if len(cells) > 1 and (NUMBER in kinds or DATE in kinds):
+            rows += 1
+            texts = (cell for cell, its in zip(cells, kinds, strict=True) if its == TEXT)
+            broken += any(map(_UNPARTED.fullmatch, texts))
+    return rows, broken
 
-    def merit(separator: str) -> tuple[int, int]:
-        rows = broken = 0
-        for line in lines:
-            cells = split(line[:_SAMPLE_CHARACTERS], separator)
-            cells = cells[:-1] if len(line) > _SAMPLE_CHARACTERS else cells
-            kinds = [kind(cell) for cell in cells]
-            if len(cells) > 1 and {NUMBER, DATE} & set(kinds):
-                rows += 1
-                texts = (cell for cell, its in zip(cells, kinds, strict=True) if its == TEXT)
-                broken += any(re.fullmatch(r"[-+\d.,;:/|\s]*\d[-\d.,;:/|\s]*", t) for t in texts)
-        return rows, broken
 
+def _separators(lines: list[str]) -> list[str]:
+    """The separators that could be the table's, the likeliest first."""
     present = [s for s in _SEPARATORS if any(s in line for line in lines)]
-    merits = {separator: merit(separator) for separator in present}
+    if len(present) == 1:
+        return present
+    merits = {separator: _merit(lines, separator) for separator in present}
     most = max((rows for rows, _ in merits.values()), default=0)
     if not most:
-        return next((s for s in present if all(s in line for line in lines)), SPACE)
+        return [next((s for s in present if all(s in line for line in lines)), SPACE)]
     usable = [separator for separator in present if merits[separator][0] > most * 0.6]
-    return min(usable, key=lambda separator: merits[separator][1] > merits[separator][0] / 2)
+    words = (word for line in lines for word in line[:_SAMPLE_CHARACTERS].split() if "," in word)
+    if "," in usable and SPACE in usable and all(kind(word) == NUMBER for word in words):
+        usable.append(usable.pop(usable.index(",")))  # Its commas may all be decimal marks.
+    return sorted(usable, key=lambda separator: merits[separator][1] > merits[separator][0] / 2)
 
 
 def _pattern(rows: list[list[str]]) -> RowPattern | None:
+    """The kind of line that holds the most numbers."""
     votes: Counter[tuple[int, str]] = Counter()
-    widths = {}
+    fullest: dict[tuple[int, str], tuple[int, RowPattern]] = {}
     for cells in rows:
-        kinds = [kind(cell) for cell in cells[:100]]
-        if DATE not in kinds and kind(cells[-1]) == DATE:
+        kinds = [kind(cell) for cell in cells[:_JUDGED_CELLS]]
+        if DATE not in kinds and cells and kind(cells[-1]) == DATE:
             kinds = [kind(cell) for cell in cells]
-        anchor = next((wanted for wanted in (DATE, NUMBER) if wanted in kinds), None)
-        if anchor is not None:
-            votes[kinds.index(anchor), anchor] += kinds.count(NUMBER) + 2 * (anchor == DATE)
-            widths[kinds.index(anchor), anchor] = len(cells)
-    if not votes:
-        return None
-    best = votes.most_common(1)[0][0]
-    return RowPattern(*best, widths[best])
+        if anchor := next((wanted for wanted in (DATE, NUMBER) if wanted in kinds), None):
+            key, weight = (kinds.index(anchor), anchor), kinds.count(NUMBER) + 2 * (anchor == DATE)
+            votes[key] += weight
+            if weight > fullest.get(key, (0,))[0]:
+                fullest[key] = weight, RowPattern(key[0], tuple(kinds), len(cells))
+    return fullest[votes.most_common(1)[0][0]][1] if votes else None
 
 
 def find_layout(path: str, data: bytes, separator: str | None = None) -> Layout:
-    """Find the table among titles, comments and footers."""
+    """Find the table among titles, comments and footers. A header decides between separators."""
     lines = _sample(data)
-    separator = separator or _separator(lines)
-    for line in lines:
-        if (
-            count := len(line.split()) if separator == SPACE else line.count(separator) + 1
-        ) > limits.MAX_COLUMNS:
-            raise InputError(
-                f"{path} has {count:,} columns, above the limit of {limits.MAX_COLUMNS:,}; a "
-                "table has a row for each time step, and NetCDF suits larger ensembles"
-            )
+    outcomes: list[Layout | InputError] = []
+    for candidate in [separator] if separator else _separators(lines):
+        try:
+            layout = _layout(path, data, lines, candidate)
+        except InputError as error:
+            outcomes.append(error)
+            continue
+        if sum(map(bool, layout.header.names)) > 1:
+            return layout
+        outcomes.append(layout)
+    if isinstance(outcomes[0], InputError):
+        raise outcomes[0]
+    return outcomes[0]
+
+
+def _layout(path: str, data: bytes, lines: list[str], separator: str) -> Layout:
+    count = max((line.count(separator) + 1 for line in lines), default=0)
+    if count > limits.MAX_COLUMNS and separator == SPACE:
+        count = max(len(line.split(None, limits.MAX_COLUMNS)) for line in lines)
+    if count > limits.MAX_COLUMNS:
+        raise InputError(
+            f"{path} has more columns than the limit of {limits.MAX_COLUMNS:,}; a table has a row "
+            "for each time step, and NetCDF suits larger ensembles"
+        )
     rows = [split(line, separator) for line in lines]
     pattern = _pattern(rows)
     if pattern is None:
@@ -121,19 +144,19 @@ def find_layout(path: str, data: bytes, separator: str | None = None) -> Layout:
             "in columns set apart by commas, semicolons, tabs or spaces"
         )
     sample = [cells for cells in rows if pattern.fits(cells)]
+    if not sample:
+        raise InputError(f"{path} holds no table, only {lines[-1][:60]!r}; check the file")
     head = _head(path, data, separator, pattern)
     above = [line for _, line in head[:-1]]
     header = find_header(above, sample, separator, pattern)
-    if header.line is None and separator == "\t" and above and "\t" not in above[-1]:
-        spaced = find_layout(path, data, SPACE)  # Some files mix tabs and spaces.
-        if spaced.header.line is not None:
-            return spaced
     if header.misfit is not None:
         raise InputError(
             f"{path}, line {header.misfit + 1}: the header {above[header.misfit][:80]!r} does not "
             f"match the {pattern.width} columns of line {len(head)}; give each column one name, "
             "and use a separator that is in neither names nor numbers"
         )
+    if NUMBER not in header.kinds and DATE not in header.kinds:
+        raise InputError(f"{path} holds no table: its rows differ in length; check the file")
     end, footer = _footer(data, head[-1][0], separator, pattern)
     first = header.first_row
     preamble = above[: first if header.line is None else header.line]
@@ -141,7 +164,7 @@ def find_layout(path: str, data: bytes, separator: str | None = None) -> Layout:
 
 
 def _head(path: str, data: bytes, separator: str, pattern: RowPattern) -> list[tuple[int, str]]:
-    """The lines down to the first of three rows in a run."""
+    """The lines down to the first sure row, or the first of three likely ones in a run."""
     head: list[tuple[int, str]] = []
     run: list[int] = []
     longest: list[int] = []
@@ -150,8 +173,11 @@ def _head(path: str, data: bytes, separator: str, pattern: RowPattern) -> list[t
         head.append(item)
         if not has_content(item[1]):
             continue
-        if pattern.fits(split(item[1], separator)):
+        cells = split(item[1], separator)
+        if pattern.fits(cells):
             run = [*run, len(head)]
+            if pattern.matches(cells):
+                return head[: run[0]]
             longest = max(run, longest, key=len)
         else:
             run, others = [], others + 1
@@ -173,9 +199,11 @@ def _footer(data: bytes, start: int, separator: str, pattern: RowPattern) -> tup
             continue
         cells = split(line, separator)
         cell = plain(cells[pattern.column]) if len(cells) > pattern.column else plain(cells[0])
+        has_values = len(cells) >= pattern.width > 1 and NUMBER in map(kind, cells[:_JUDGED_CELLS])
         is_row = pattern.fits(cells) or re.fullmatch(r"\d\S*(\s[\d:]*)?", cell)
+        is_row = is_row or (has_values and separator != SPACE and not _TOTAL.search(line))
         # Where rows have no dates, the first value of the last ones may well be missing.
-        is_row = is_row or (pattern.kind == NUMBER and is_missing(cell))
+        is_row = is_row or (DATE not in pattern.kinds and is_missing(cell))
         if is_row or offset <= start or len(footer) == _FOOTER_LINES:
             return min(offset + len(line.encode()) + 1, len(data)), footer
         footer.insert(0, line)

@@ -50,12 +50,21 @@ def has_content(line: str) -> bool:
 
 @dataclass(frozen=True)
 class RowPattern:
-    """What marks a line as a row: a date or a number in one column, and enough cells."""
+    """What the rows of a table look like. ``column`` holds a date, or else a number."""
 
     column: int
-    kind: str
+    #: The kinds of the first cells of a typical row, and how many cells it has.
+    kinds: tuple[str, ...]
     width: int
 
     def fits(self, cells: list[str]) -> bool:
+        """Whether a line could be a row."""
         enough = len(cells) > self.column and len(cells) >= min(self.width, 2)
-        return enough and kind(cells[self.column]) == self.kind
+        return enough and kind(cells[self.column]) == self.kinds[self.column]
+
+    def matches(self, cells: list[str]) -> bool:
+        """Whether a line is a row beyond doubt, with dates and numbers just where they belong."""
+        pairs = [(its, kind(cell)) for its, cell in zip(self.kinds, cells, strict=False)]
+        values = [found == its for its, found in pairs if its in (DATE, NUMBER) and found != EMPTY]
+        is_whole = len(cells) >= self.width - self.kinds.count(EMPTY) and self.fits(cells)
+        return is_whole and all(values) and len(values) > 1

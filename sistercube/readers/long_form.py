@@ -73,10 +73,9 @@ def _is_id(table: Columns) -> bool:
 
 def _are_variables(labels: np.ndarray) -> bool:
     """Whether labels are names such as a wide table's columns have."""
-    meanings = [meaning(label) for label in labels[:_WIDEST] if len(label) > 1 or label in "QP"]
-    return any(
-        said.origin == OBSERVED or said.quantity not in (None, FLAG, OTHER) for said in meanings
-    )
+    meanings = [meaning(label) for label in labels if len(label) > 1 or label == "Q"]
+    is_plain = (said.quantity not in (None, FLAG, OTHER) and not said.label for said in meanings)
+    return any(is_plain) or any(said.origin == OBSERVED for said in meanings)
 
 
 def widen(source: Source, labels: dict[str, np.ndarray]) -> None:

@@ -69,7 +69,8 @@ def without_unit(name: str) -> str:
     def kept(match: re.Match[str]) -> str:
         return "" if unit_in(match[0][1:-1]) else match[0]
 
-    return _BRACKETS.sub(kept, name).strip() if len(name) < _LONGEST_NAME else name
+    has_brackets = len(name) < _LONGEST_NAME and ("(" in name or "[" in name)
+    return _BRACKETS.sub(kept, name).strip() if has_brackets else name
 
 
 def squeezed(name: str) -> str:
@@ -151,6 +152,13 @@ def _halves(word: str) -> tuple[str, ...]:
 def meaning(name: str) -> Meaning:
     """What a column's name says."""
     name = name.strip()[:_LONGEST_NAME]
+    # Thousands of sisters differ in a number alone, and need not be taken apart one by one.
+    if numbered := re.fullmatch(r"(.*[^\d.^-])(\d{2,4})", name):
+        said = meaning(numbered[1] + "7")
+        if said.quantity is None and said.label[-1:] == ("7",):
+            return Meaning(
+                None, said.origin, said.unit, (*said.label[:-1], numbered[2]), said.is_summary
+            )
     if _USGS_DISCHARGE.fullmatch(name.lower()):
         return Meaning(DISCHARGE, OBSERVED, "ft3 s-1")
     stem, unit = _split_unit(name)
@@ -166,8 +174,8 @@ def meaning(name: str) -> Meaning:
         origin = SISTER
     label = tuple(part for part in parts if part not in _KNOWN)
     # "run_no_3" is a simulation, and "run_no" counts them.
-    numbered = origin == SISTER and parts[-1].isdigit()
-    if (present - words.KEY_FILLERS if numbered else present) & words.FLAG_WORDS:
+    is_numbered = origin == SISTER and parts[-1].isdigit()
+    if (present - words.KEY_FILLERS if is_numbered else present) & words.FLAG_WORDS:
         return Meaning(FLAG, unit=unit)
     if present & words.OTHER_WORDS or re.fullmatch(r"(?i)[qp]_?(0\.\d+|value)", name):
         return Meaning(OTHER, unit=unit)

@@ -135,7 +135,7 @@ def _locate(record: Part, options: Options, table: StationTable | None) -> None:
         record.take_coords(table.coords(rows))
     elif table is not None:
         row = table.row(record.station, stem(record.name))
-        record.station = table.labels[row]
+        record.station = table.label(record.station, stem(record.name))
         record.take_coords(table.coords(row))
     for name in ("area", "latitude"):
         value = getattr(options, name)

@@ -155,13 +155,7 @@ def _assign_named(roles: Roles, source: Source, options: Options) -> None:
                 )
             continue
         if any(map(is_glob, patterns)):
-            fitting = roles.free(
-                *((None, DISCHARGE) if role == SISTER else (c.meaning.quantity for c in found))
-            )
-            chosen = set(fitting)
-            found = [
-                c for c in found if c in chosen and (role != SISTER or c.meaning.origin != OBSERVED)
-            ] or found
+            found = _narrowed(found, role)
         if len(found) > 1 and role != SISTER:
             raise InputError(
                 f"{source.path}: --column {role}={listing(patterns)} matches "
@@ -177,6 +171,22 @@ def _assign_named(roles: Roles, source: Source, options: Options) -> None:
             if column.role is not None:
                 roles.columns.append(column := replace(column))
             column.role = role
+
+
+def _narrowed(columns: list[Column], role: str) -> list[Column]:
+    """What a glob means: not columns that have a role, nor flags, forcing or observations."""
+
+    def fits(column: Column) -> bool:
+        said = column.meaning
+        if column.role or column.series.data is None or said.quantity == FLAG:
+            return False
+        is_observed = said.origin == OBSERVED or (
+            said.quantity and not said.origin and not said.label
+        )
+        is_flow = said.quantity in (None, DISCHARGE) and not _counts_rows(column)
+        return role != SISTER or (is_flow and not is_observed)
+
+    return list(filter(fits, columns)) or columns
 
 
 def _select(

@@ -17,7 +17,9 @@ READ_ERROR = "read_error"
 
 def stack_stations(members: dict[str, Part | InputError], notes: list[str]) -> Part:
     """One record along `station`. The members' arrays are given up as they are copied."""
-    _make_alike(members)
+    if _parts(members):
+        _fail_misfits(members)
+    _share_unit(members)
     parts = {i: member for i, member in enumerate(members.values()) if isinstance(member, Part)}
     faults = {label: str(m) for label, m in members.items() if isinstance(m, InputError)}
     if not parts:
@@ -48,52 +50,48 @@ def stack_stations(members: dict[str, Part | InputError], notes: list[str]) -> P
     return Part(f"{first.name} and the other files", axis, variables, coords, hints=hints)
 
 
-def _make_alike(members: dict[str, Part | InputError]) -> None:
-    """Bring the stations to the step and units of most of them. One that cannot be has failed."""
-    parts = {label: member for label, member in members.items() if isinstance(member, Part)}
-    if not parts:
-        return
+def _form(part: Part) -> tuple[Any, ...]:
+    """What records must share to be stacked. The last item holds their further dimensions."""
+    sizes = {dim: size for v in part.variables.values() for dim, size in v.sizes.items()}
+    others = frozenset((dim, size) for dim, size in sizes.items() if dim not in (SISTER, TIME))
+    return part.axis.step, part.axis.calendar, part.axis.first % part.axis.step.size, others
 
-    def form(part: Part) -> tuple[Any, ...]:
-        axis = part.axis
-        others = {
-            (d, n)
-            for v in part.variables.values()
-            for d, n in v.sizes.items()
-            if d not in (SISTER, TIME)
-        }
-        return axis.step, axis.calendar, axis.first % axis.step.size, frozenset(others)
 
-    usual = Counter(map(form, parts.values())).most_common(1)[0][0]
-    base = next(part for part in parts.values() if form(part) == usual)
-    flows = (
-        v.attrs.get("units")
-        for p in parts.values()
-        for n, v in p.variables.items()
-        if n == OBSERVED
-    )
-    flows = list(flows) or (
-        p.variables[SISTERS].attrs.get("units") for p in parts.values() if SISTERS in p.variables
-    )  # type: ignore[assignment]
-    stated = Counter(flows)
+def _parts(members: dict[str, Part | InputError]) -> dict[str, Part]:
+    return {label: member for label, member in members.items() if isinstance(member, Part)}
+
+
+def _fail_misfits(members: dict[str, Part | InputError]) -> None:
+    """A station whose step or dimensions are not those of most has failed."""
+    parts = _parts(members)
+    forms = Counter(map(_form, parts.values()))
+    base = max(parts.values(), key=lambda part: forms[_form(part)])
+    for label, part in parts.items():
+        fault = mismatch(part.axis, base.axis)
+        if _form(part)[-1] != _form(base)[-1] or STATION in dict(_form(part)[-1]):
+            fault = "its dimensions differ; read it alone"
+        if fault:
+            members[label] = InputError(f"{part.name} does not fit the other files: {fault}")
+
+
+def _share_unit(members: dict[str, Part | InputError]) -> None:
+    """Bring each station's discharge to the unit of most. One that lacks the area has failed."""
+    flows = {
+        label: [name for name in (OBSERVED, SISTERS) if name in part.variables]
+        for label, part in _parts(members).items()
+    }
+    parts = {label: part for label, part in _parts(members).items() if flows[label]}
+    stated = Counter(p.variables[flows[label][0]].attrs.get("units") for label, p in parts.items())
     unstated = stated.pop(None, 0)
-    unit = stated.most_common(1)[0][0] if stated else None
-    if unit and unstated:
-        warn(
-            f"{unstated} of the files state no unit of discharge, and are taken to be in "
-            f"{unit} like the others"
-        )
+    if not stated:
+        return
+    unit = stated.most_common(1)[0][0]
+    if unstated:
+        warn(f"{unstated} of the files state no unit, and are taken to be in {unit} like the rest")
     for label, part in parts.items():
         try:
-            if fault := mismatch(part.axis, base.axis):
-                raise InputError(f"{part.name} does not fit the other files: {fault}")
-            if form(part)[-1] != usual[-1] or STATION in dict(form(part)[-1]):
-                raise InputError(
-                    f"{part.name} has other dimensions than a file of one station; read it alone"
-                )
-            for name in (OBSERVED, SISTERS):
-                if unit and name in part.variables:
-                    part.convert(name, unit)
+            for name in flows[label]:
+                part.convert(name, unit)
         except InputError as error:
             members[label] = error
 

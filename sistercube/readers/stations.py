@@ -35,10 +35,8 @@ class Labels:
     @staticmethod
     def _ids(label: str) -> set[str]:
         # A spreadsheet drops an id's leading zeros, so they do not count here.
-        pieces = (piece.lstrip("0") for piece in re.split(r"[\W_]+", label.lower()))
-        return {piece for piece in pieces if re.search(r"\d{3}", piece)} | {
-            label.lower().lstrip("0")
-        }
+        pieces = [piece for piece in re.split(r"[\W_]+", label) if re.search(r"\d{3}", piece)]
+        return {piece.lower().lstrip("0") for piece in (*pieces, label)}
 
     def find(self, *names: object) -> int | None:
         texts = [str(name) for name in names if name is not None]
@@ -77,6 +75,12 @@ class StationTable:
                 f"has {listing(self.labels)}; add a row for it, or leave out --stations"
             )
         return found
+
+    def label(self, *names: str | None) -> str:
+        """The table's label for a station, with the leading zeros that its own name has."""
+        own = next(name for name in names if name is not None)
+        row = self.index.find(*names)
+        return own if row is None or own.lstrip("0") == self.labels[row] else self.labels[row]
 
     def coords(self, rows: int | Sequence[int | None]) -> dict[str, xr.Variable]:
         """The columns as coordinates: of one station, or of many, blank where there is no row."""

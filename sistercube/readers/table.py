@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.names import SISTER, STATION, TIME, listing
-from sistercube.errors import InputError, warn
+from sistercube.errors import InputError
 from sistercube.readers import workbook
 from sistercube.readers.columns import Columns, read_columns
 from sistercube.readers.content import as_lines
@@ -84,14 +84,15 @@ def _given(path: str, layout: Layout, options: Options) -> dict[str, list[int]]:
 def _as_text(layout: Layout, given: dict[str, list[int]]) -> set[int]:
     """Dates and labels are read as text, so that they keep their leading zeros."""
     names, kinds = layout.header.names, layout.header.kinds
-    found = {column for columns in given.values() for column in columns}
+    found = {column for role, columns in given.items() for column in columns if role != SISTER}
     for column, kind in enumerate(kinds):
         if kind != NUMBER:
             found.add(column)
         elif column < _EDGE_COLUMNS or column >= len(kinds) - _EDGE_COLUMNS:
             first = layout.sample[0][column].strip() if column < len(layout.sample[0]) else ""
             name = names[column]
-            if is_time_name(name) or key_role(name) or re.fullmatch(r"0\d\d+", first):
+            is_label = first.isdigit() and (key_role(name) or re.fullmatch(r"0\d\d+", first))
+            if is_label or is_time_name(name):
                 found.add(column)
     return found
 
@@ -140,9 +141,5 @@ def _tell_of_the_rest(source: Source, table: Columns) -> None:
     if table.mark == ",":
         source.notes.append("numbers have decimal commas")
     if layout.footer:
-        message = f"the text below line {table.lines[-1]} is left out: {layout.footer[0][:60]!r}"
-        is_total = re.search(r"(?i)total|sum|mean|average|moyenne|mittel", layout.footer[0])
-        if is_total or not re.search(r"\d", layout.footer[0]):
-            source.notes.append(message)
-        else:
-            warn(f"{source.path}: {message}")
+        remark = layout.footer[0][:60]
+        source.notes.append(f"the text below line {table.lines[-1]} is left out: {remark!r}")

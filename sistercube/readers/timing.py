@@ -1,5 +1,7 @@
 """Find a table's times: in one column, in several, or nowhere."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -11,31 +13,40 @@ from sistercube.readers import vocabulary as words
 from sistercube.readers.cells import is_missing, is_number, plain
 from sistercube.readers.columns import Columns
 from sistercube.readers.lines import CLOCK, DATE, EMPTY, NUMBER, TEXT
-from sistercube.readers.meanings import key_role, meaning, squeezed, tokens, without_brackets
+from sistercube.readers.meanings import OTHER, key_role, meaning, squeezed, tokens, without_brackets
 from sistercube.readers.source import STANDARD, Stamps
 
 #: Excel counts days from 30 December 1899.
 _EXCEL_1970 = 25569
 _ISSUE_WORDS = {"issue", "issued", "init", "initial", "initialization", "reference", "ref", "base"}
 _DATE_WORDS = words.TIME_WORDS - {"time", "day", "month", "period", "data", "valid", "temps"}
+_WITH_TIME = words.TIME_WORDS | words.STEP_WORDS | words.ZONES.keys() | {"local"}
+_YEAR_FIRST = re.compile(r"(1[7-9]|2[0-2])\d\d((0\d|1[0-2])\d\d|[0-3]\d\d)")
+_YEAR_LAST = re.compile(r"\d{3,4}(1[7-9]|2[0-2])\d\d")
+_WIDEST = 100
 
 
 def is_time_name(name: str) -> bool:
-    parts = tokens(without_brackets(name))
-    if words.TIME_WORDS.isdisjoint(parts):
-        return False
-    return all(
-        p in words.TIME_WORDS | words.STEP_WORDS | words.ZONES.keys() or p == "local" for p in parts
-    )
+    parts = set(tokens(without_brackets(name)))
+    return bool(parts & _DATE_WORDS or (parts & words.TIME_WORDS and parts <= _WITH_TIME))
 
 
 def find_times(table: Columns, given: list[int], notes: list[str]) -> tuple[Stamps, list[int]]:
     """The table's times and the columns that hold them. Rows of bare separators are dropped."""
     names, kinds = table.layout.header.names, table.layout.header.kinds
-    parts = _named_parts(table) if table.layout.header.line is not None else _unnamed_parts(table)
+    parts = _named_parts(table)
+    if "year" not in parts and DATE not in kinds and not given:
+        found = _unnamed_parts(table)
+        if len(found) > 1 or table.layout.header.line is None or "month" in parts:
+            parts = found | parts
     if len(given) > 1 and kinds[given[0]] == NUMBER:
         return _from_parts(
             table, dict(zip(("year", "month", "day", "hour", "minute"), given, strict=False))
+        )
+    if {"month", "day"} <= parts.keys() and "year" not in parts and DATE not in kinds and not given:
+        raise InputError(
+            f"{table.path} has months and days but no column that is known as years; give the "
+            "three with --column time=YEAR,MONTH,DAY"
         )
     column = given[0] if given else _date_column(table, parts)
     if column is None and "year" in parts:
@@ -81,10 +92,10 @@ def _parsed(table: Columns, column: int, cells: np.ndarray, notes: list[str]) ->
 def _whole_cells(table: Columns, column: int) -> np.ndarray:
     """The cells of a time column. A row without one must have no values either."""
     cells = table.arrays[column]
-    if cells.dtype == object and pd.api.types.infer_dtype(cells, skipna=False) == "string":
-        joined = "\n".join(cells) + "\n"
-        if joined.isascii() and " \n" not in joined and "=" not in joined and "\n\n" not in joined:
-            return cells
+    if cells.dtype.kind == "U":
+        letters = cells[:, None].view(np.uint32)
+        if letters[:, [0, -1]].min() > ord(" ") and letters.max() < 128 and cells[0][0] != "=":
+            return cells  # They fill one width, and need no tidying.
     cells = table.text(column)
     blank = cells == ""
     if blank.any():
@@ -116,20 +127,23 @@ def _date_column(table: Columns, parts: dict[str, int]) -> int | None:
         return min(dated, key=rank)
     if dated or ("year" in parts and len(parts) > 1):
         return dated[0] if dated else None
-    named = [
-        c for c, name in enumerate(names) if is_time_name(name) and kinds[c] not in (CLOCK, EMPTY)
-    ]
-    named = [
-        c for c in named if squeezed(names[c]) not in ("data", "valid") or _looks_dated(table, c)
-    ]
+    named = [c for c, name in enumerate(names[:_WIDEST]) if _may_be_time(table, c, name)]
     if not named and table.options.date_format and TEXT in kinds:
         return kinds.index(TEXT)
-    unnamed = (c for c in range(min(len(names), 2)) if not meaning(names[c]).quantity)
+    unnamed = (c for c, name in enumerate(names[:3]) if meaning(name).quantity in (None, OTHER))
     return named[0] if named else next((c for c in unnamed if _looks_dated(table, c)), None)
 
 
+def _may_be_time(table: Columns, column: int, name: str) -> bool:
+    if not is_time_name(name) or table.layout.header.kinds[column] in (CLOCK, EMPTY):
+        return False
+    if squeezed(name) in ("data", "valid"):  # A date in Italian, and values in English.
+        return _looks_dated(table, column)
+    return any(re.search(r"\d", cell) for cell in _sampled(table, column))
+
+
 def _sampled(table: Columns, column: int) -> list[str]:
-    return [plain(row[column]) for row in table.layout.sample if len(row) > column]
+    return [plain(row[column]) for row in table.layout.sample if len(row) > column] or [""]
 
 
 def _looks_dated(table: Columns, column: int) -> bool:
@@ -144,19 +158,18 @@ def _looks_dated(table: Columns, column: int) -> bool:
 def _step_column(table: Columns) -> int | None:
     """A column that counts the steps."""
     names, kinds = table.layout.header.names, table.layout.header.kinds
-    for column, name in enumerate(names[:3]):
-        if kinds[column] == NUMBER and (squeezed(name) in words.STEP_WORDS or not (name or column)):
-            values = table.numbers(column)[0]
-            if values is not None and len(values) > 1 and np.all(values % 1 == 0):
-                if np.median(np.diff(np.unique(values), prepend=values.min() - 1)) == 1 and (
-                    (squeezed(name) != "t" and name) or np.all(np.diff(values) > 0)
-                ):
-                    return column
-    if any(
-        kind == TEXT and sum(map(str.isdigit, _sampled(table, c)[0])) >= 4
-        for c, kind in enumerate(kinds[:1])
-    ):
+    if kinds[0] == TEXT and re.search(r"\d{4}", _sampled(table, 0)[0]) and not key_role(names[0]):
         return 0  # Dates in a form that is not known must not pass for no dates.
+    for column, name in enumerate(names[:3]):
+        word = squeezed(name)
+        if kinds[column] != NUMBER or not (word in words.STEP_WORDS or (column, name) == (0, "")):
+            continue
+        values = table.numbers(column)[0]
+        if values is None or len(values) < 2 or np.any(values != np.rint(values)):
+            continue
+        # "T" may be a temperature, and a nameless column anything, unless it counts up.
+        if len(word) > 1 or (np.diff(values).min() > 0 and np.median(np.diff(values)) == 1):
+            return column
     return None
 
 
@@ -211,31 +224,17 @@ def _compact(
     table: Columns, column: int, cells: np.ndarray, notes: list[str], is_named: bool
 ) -> Stamps | None:
     """Dates such as 20000131, 31012000, 200001 or 01.2000; None if the numbers are not dates."""
-    first = cells[0]
-    if (
-        first.isdigit()
-        and len(first) in (7, 8)
-        and not all(
-            "17" <= c[:2] <= "22" and c[4:6] <= ("12" if len(c) == 8 else "36")
-            for c in _sampled(table, column)
-        )
-    ):
-        if all(len(c) in (7, 8) and "17" <= c[-4:-2] <= "22" for c in _sampled(table, column)):
-            parted = np.array([f"{c[:-6]}/{c[-6:-4]}/{c[-4:]}" for c in cells], dtype=object)
-            try:
-                return _parsed(table, column, parted, notes)
-            except InputError as error:
-                raise InputError(
-                    str(error).replace("%d/%m/", "%d%m").replace("%m/%d/", "%m%d")
-                ) from None
-    if (
-        is_named
-        and first.isdigit()
-        and len(first) == 6
-        and not _looks_dated(table, column)
-        and len(cells) > 1
-    ):
-        raise dates.bad_date(table.place(0, column), first)
+    first, sample = cells[0], _sampled(table, column)
+    if all(map(_YEAR_LAST.fullmatch, sample)) and not all(map(_YEAR_FIRST.fullmatch, sample)):
+        parted = np.array([f"{c[:-6]}/{c[-6:-4]}/{c[-4:]}" for c in cells], dtype=object)
+        try:
+            return _parsed(table, column, parted, notes)
+        except InputError as error:
+            as_written = re.sub(r"'\S+/\S+'", lambda m: m[0].replace("/", ""), str(error))
+            raise InputError(as_written) from None
+    is_short = all(re.fullmatch(r"\d{6}", cell) for cell in sample) and len(cells) > 1
+    if is_named and is_short and not _looks_dated(table, column):
+        raise dates.bad_date(table.place(0, column), first)  # The year could be at either end.
     year = first[-4:] if first[-5:-4] == "." else first[:4]
     is_year = year.isdigit() and "1700" <= year <= "2299" and len(year) == 4
     if not is_year or not dates.is_date(first) or (len(first) == 4 and not is_named):
@@ -247,8 +246,9 @@ def _named_parts(table: Columns) -> dict[str, int]:
     """The columns named as year, month, day and so on."""
     parts: dict[str, int] = {}
     kinds = table.layout.header.kinds
-    for column, name in enumerate(table.layout.header.names):
-        if len(name) > 20 or kinds[column] not in (NUMBER, TEXT):
+    for column, name in enumerate(table.layout.header.names[:_WIDEST]):
+        is_month_name = kinds[column] == TEXT and dates.month_number(_sampled(table, column)[0])
+        if kinds[column] != NUMBER and not is_month_name:
             continue
         word = squeezed(name)
         for part, known in words.DATE_PARTS.items():
@@ -264,11 +264,16 @@ def _named_parts(table: Columns) -> dict[str, int]:
 
 
 def _unnamed_parts(table: Columns) -> dict[str, int]:
-    """Without a header: a column of years, with months and days beside it."""
-    ranges = []
+    """Without known names: a column of years, with months and days beside it."""
+    ranges, names = [], table.layout.header.names
     for column in range(min(len(table.arrays), 7)):
         values = table.numbers(column)[0] if table.layout.header.kinds[column] == NUMBER else None
         is_whole = values is not None and all(c.isdigit() for c in _sampled(table, column))
+        is_whole = (
+            is_whole
+            and meaning(names[column]).quantity in (None, OTHER)
+            and not meaning(names[column]).origin
+        )
         ranges.append(
             np.nanpercentile(values, [1, 99], method="nearest")
             if values is not None and is_whole

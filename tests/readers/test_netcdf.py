@@ -1,0 +1,184 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import sistercube as sc
+
+DAYS = pd.date_range("2000-01-01", periods=4)
+RAMP = np.array([1.0, 2.0, 4.0, 3.0])
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """Write variables and coordinates as NetCDF, and give the path."""
+
+    def store(variables, name="river.nc", encoding=None, **coords):
+        dataset = xr.Dataset(variables, {"time": DAYS} | coords)
+        dataset.to_netcdf(tmp_path / name, encoding=encoding)
+        return tmp_path / name
+
+    return store
+
+
+@pytest.mark.parametrize("dim", ["realization", "member", "number", "ens_member", "sister"])
+def test_members_become_sisters(stored, dim):
+    path = stored(
+        {"discharge": (("time", dim), RAMP[:, None] * [1, 1.5]), "qobs": ("time", RAMP)},
+        **{dim: [7, 9]},
+    )
+    river = sc.read(path)
+    path.unlink()  # A single series is in memory.
+    assert river["sister_prediction"].dims == ("sister", "time")
+    np.testing.assert_equal(river["sister_prediction"].sel(sister=9).values, 1.5 * RAMP)
+
+
+def test_chains_and_draws_become_sisters(stored):
+    values = np.arange(24.0).reshape(2, 3, 4)
+    sisters = sc.read(stored({"q": (("chain", "draw", "time"), values)}))["sister_prediction"]
+    np.testing.assert_equal(sisters.values, values.reshape(6, 4))
+    assert sisters["sister"].values[4] == "1-1"
+
+
+def test_standard_names_units_and_packing(stored):
+    def described(values, standard_name, units, **more):
+        return (
+            ("time", "height"),
+            values[:, None],
+            {"standard_name": standard_name, "units": units, **more},
+        )
+
+    variables = {
+        "a": described(RAMP, "water_volume_transport_in_river_channel", "m3/s"),
+        "b": described(RAMP / 86400, "precipitation_flux", "kg m-2 s-1"),
+        "c": described(RAMP + 272.15, "air_temperature", "K", cell_methods="time: minimum"),
+        "d": described(RAMP + 274.15, "air_temperature", "K", cell_methods="time: maximum"),
+    }
+    packing = {"a": {"dtype": "int16", "scale_factor": 0.5, "_FillValue": -1}}
+    river = sc.read(stored(variables, encoding=packing))
+    assert list(river) == ["observed", "precipitation", "temperature"]
+    for array in river.values():
+        np.testing.assert_allclose(array, RAMP)
+        assert (array.dims, array.encoding) == (("time",), {})
+
+
+@pytest.mark.parametrize("calendar", ["noleap", "360_day", "julian", "standard"])
+def test_calendars_are_kept_and_days_start_at_midnight(stored, calendar):
+    noons = xr.date_range("2000-02-27 12:00", periods=4, calendar=calendar)
+    river = sc.read(stored({"Q": ("time", RAMP)}, time=noons))
+    assert river.get_index("time").equals(xr.date_range("2000-02-27", periods=4, calendar=calendar))
+
+
+def test_months_since(stored):
+    time = ("time", [0.5, 1.5, 2.5, 3.5], {"units": "months since 1999-12-01"})
+    river = sc.read(stored({"Q": ("time", RAMP)}, time=time))
+    assert river.get_index("time").equals(pd.date_range("1999-12-01", periods=4, freq="MS"))
+
+
+@pytest.mark.parametrize(("unit", "freq"), [("days", "D"), ("hours", "h")])
+def test_time_bounds_are_honoured(stored, unit, freq):
+    time = ("time", [1, 2, 3, 4], {"units": f"{unit} since 2000-01-01", "bounds": "edges"})
+    edges = (("time", "side"), [[0, 1], [1, 2], [2, 3], [3, 4]])
+    river = sc.read(stored({"Q": ("time", RAMP), "edges": edges}, time=time))
+    assert river.get_index("time").equals(pd.date_range("2000-01-01", periods=4, freq=freq))
+
+
+def test_stations_are_lazy_with_their_labels_areas_and_gaps(stored, no_compute):
+    variables = {
+        "q_obs": (("nbasins", "time"), [[1, -999, 3, 4], [-2, 6, -2, 8.0]]),
+        "name": ("nbasins", np.array([b"007", b"042"]), {"cf_role": "timeseries_id"}),
+        "drainage_area": ("nbasins", [2e6, 3e6], {"units": "m2"}),
+        "lat": ("nbasins", [45.0, 46.0]),
+    }
+    path = stored(
+        variables, time=pd.to_datetime(["2000-01-01", "2000-01-02", "2000-01-03", "2000-01-05"])
+    )
+    with no_compute():
+        river = sc.read(path)
+    assert river["observed"].chunks == ((5,), (2,))
+    nan = np.nan
+    np.testing.assert_equal(
+        river["observed"].values.T, [[1, nan, 3, nan, 4], [nan, 6, nan, nan, 8]]
+    )
+    one = river.sel(station="042")
+    assert (one["area"], one["latitude"]) == (3, 46)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("name", ["grid.nc", "grid.zarr"])
+def test_a_grid_keeps_its_coordinates_and_mapping(tmp_path, no_compute, name):
+    values = np.arange(48.0).reshape(4, 2, 3, 2)
+    grid = xr.Dataset(
+        {
+            "q": (("time", "member", "y", "x"), values, {"grid_mapping": "crs"}),
+            "crs": ((), 0, {"grid_mapping_name": "mercator"}),
+        },
+        {
+            "time": DAYS,
+            "y": ("y", [3.0, 2, 1], {"units": "m"}),
+            "x": [5.0, 6],
+            "lat": (("y", "x"), np.ones((3, 2))),
+        },
+    ).chunk(time=1)
+    (grid.to_zarr if name.endswith("zarr") else grid.to_netcdf)(tmp_path / name)
+    with no_compute():
+        sisters = sc.read(tmp_path / name)["sister_prediction"]
+    assert sisters.chunks == ((2,), (4,), (3,), (2,))
+    np.testing.assert_equal(sisters.values, values.swapaxes(0, 1))
+    assert sisters["crs"].attrs == {"grid_mapping_name": "mercator"}
+    assert sisters["y"].attrs == {"units": "m"}
+    assert {"lat", "latitude"} <= set(sisters.coords)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_large_cube_comes_in_chunks_of_whole_problems(tmp_path):
+    import dask.array
+
+    cube = dask.array.zeros((3000, 100, 500), chunks=(100, 100, 500))
+    xr.Dataset({"q": (("time", "member", "station"), cube)}).to_zarr(
+        tmp_path / "big", compute=False
+    )
+    sisters = sc.read(tmp_path / "big")["sister_prediction"]
+    assert sisters.chunks[:2] == ((100,), (3000,))
+    assert 10e6 < np.prod(sisters.data.chunksize) * 8 < 40e6
+
+
+def test_forecasts_are_filed_under_the_time_they_are_valid_for(stored):
+    forecasts = {"qsim": (("time", "lead_time"), RAMP[:, None] * [1, 10])}
+    lead = ("lead_time", [24, 48], {"units": "hours"})
+    valid = sc.read(stored(forecasts, lead_time=lead))["sister_prediction"]
+    assert valid.sel(time="2000-01-03").values.tolist() == [[4, 40]]
+    time = ("time", DAYS, {"standard_name": "forecast_reference_time"})
+    issued = sc.read(stored(forecasts, "issued.nc", lead_time=lead, time=time))["sister_prediction"]
+    assert issued.sel(time="2000-01-03").values.tolist() == [[2, 10]]
+
+
+def test_packed_netcdf(stored, write):
+    path = write(gzip.compress(stored({"Q": ("time", RAMP)}).read_bytes()), "river.nc.gz")
+    np.testing.assert_equal(sc.read(path)["observed"].values, RAMP)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_saved_record_reads_back(tmp_path, table, flow, count):
+    paths = [
+        table(f"0{n}.csv", **{"Q (l/s)": flow + n, "sim": flow, "P": 1, "T": 2})
+        for n in range(count)
+    ]
+    periods = pd.DataFrame({"id": ["00", "01"], "area": 5.0, "lat": 50.0, "train": ["2000:", ""]})
+    record = sc.read(paths, stations=periods)
+    record["sister_prediction"].attrs["fingerprint"] = "abc"
+    sc.save(record, tmp_path / "record.nc")
+    again = sc.read(tmp_path / "record.nc")
+    xr.testing.assert_equal(again, record)
+    assert record["sister_prediction"].attrs.items() <= again["sister_prediction"].attrs.items()
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    record = xr.Dataset(
+        {"observed": ("time", RAMP)}, attrs={"sistercube_version": "99", "format_version": 99}
+    )
+    record.to_netcdf(tmp_path / "new.nc")
+    with pytest.raises(sc.InputError, match="format version 99"):
+        sc.read(tmp_path / "new.nc")
