@@ -84,19 +84,25 @@ def match_problems(
                     f"give both a coordinate that labels each {dim}"
                 )
             continue
-        held = cube.get_index(dim)
-        wanted = pd.Index(np.atleast_1d(to[dim].values))
-        if dim in to.dims and held.equals(wanted) and held.is_unique:
-            continue
-        found = positions(wanted, held, what)
-        if (found < 0).any():
-            raise InputError(
-                f"{dim} {listing(wanted[found < 0])} is in {other} but not in {what}, which has "
-                f"{listing(held)}; select the common ones with .sel({dim}=...)"
-            )
-        chosen = found if dim in to.dims else int(found[0])
-        cube = cube.isel({dim: chosen}).assign_coords({dim: to[dim].variable})
+        cube = select_like(cube, to, dim, what, other)
     return cube
+
+
+def select_like(
+    cube: Cube, to: xr.DataArray | xr.Dataset, dim: Hashable, what: str, other: str
+) -> Cube:
+    """Select along one dimension the labels that ``to`` has, refusing any that ``cube`` lacks."""
+    held, wanted = cube.get_index(dim), pd.Index(np.atleast_1d(to[dim].values))
+    if dim in to.dims and held.equals(wanted) and held.is_unique:
+        return cube
+    found = positions(wanted, held, what)
+    if (found < 0).any():
+        raise InputError(
+            f"{dim} {listing(wanted[found < 0])} is in {other} but not in {what}, which has "
+            f"{listing(held)}; select the common ones with .sel({dim}=...)"
+        )
+    chosen = found if dim in to.dims else int(found[0])
+    return cube.isel({dim: chosen}).assign_coords({dim: to[dim].variable})
 
 
 def match_time(cube: Cube, to: Any, what: str, other: str, *, overlap: bool = True) -> Cube:

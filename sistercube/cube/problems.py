@@ -188,6 +188,14 @@ def map_problems(
     return gathered.assign_coords({**problem_coords(problems, *inputs.values()), **(coords or {})})
 
 
+def first_fault(*statuses: xr.DataArray) -> xr.DataArray:
+    """For each problem, the first of several steps' statuses that is not ok."""
+    found = statuses[0].variable
+    for later in statuses[1:]:
+        found = found.where(found != Status.OK, later.variable)
+    return xr.DataArray(found.data, dims=found.dims, attrs=dict(STATUS_ATTRS))
+
+
 def problem_coords(
     problems: Sequence[str], *cubes: xr.DataArray | xr.Dataset
 ) -> dict[Hashable, xr.Variable]:

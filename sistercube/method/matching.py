@@ -1,9 +1,11 @@
 """Whether a fit suits the sisters it is given, and which part of it does."""
 
+import numpy as np
 import xarray as xr
 
 from sistercube.cube.align import check_units, match_problems, positions
 from sistercube.cube.names import SISTER, is_lazy, listing, problem_dims
+from sistercube.cube.problems import first_fault
 from sistercube.cube.time import is_dated, time_step
 from sistercube.errors import InputError, Status, warn
 from sistercube.method.settings import Settings
@@ -54,5 +56,5 @@ def _matched_sisters(fit: xr.Dataset, sisters: xr.DataArray) -> xr.Dataset:
             "this variant 1 fit does not know these sisters: their fingerprint shows another "
             f"model or other parameters. {_REMEDY}"
         )
-    status = fit["status"].variable
-    return fit.assign(status=status.where(~differs | (status != Status.OK), Status.INVALID_VALUES))
+    unknown = xr.DataArray(differs.astype("int8") * np.int8(Status.INVALID_VALUES))
+    return fit.assign(status=first_fault(fit["status"], unknown))

@@ -23,7 +23,7 @@ from sistercube.cube.names import (
 )
 from sistercube.cube.periods import Period
 from sistercube.cube.probabilities import mirror, quantile_coordinate
-from sistercube.cube.problems import PARTIAL, Output, map_problems, problem_coords
+from sistercube.cube.problems import PARTIAL, Output, first_fault, map_problems, problem_coords
 from sistercube.cube.time import calendar, span
 from sistercube.errors import InputError, Status, warn
 from sistercube.method.inputs import (
@@ -75,7 +75,7 @@ def predict(
     known = _known_observations(observed, sisters, settings)
     frame = make_frame(sisters, known, covariates, period, settings, "predict period")
     problems = problem_dims(frame.sisters, fit["status"], frame.wanted, frame.observed)
-    totals = summary(frame.sisters, fit["status"] != Status.OK, problems)
+    totals = summary(frame.sisters, _early_status(fit, settings) != Status.OK, problems)
     _check_in_memory(frame, totals)
     if cubes:
         frame = replace(frame, sisters=_chunked(frame.sisters, len(settings.quantiles)))
@@ -173,10 +173,9 @@ def _inputs(
 ) -> dict[str, xr.DataArray]:
     """What the tasks that go over the sisters need."""
     settings = tasks.clock.settings
-    status = fit["status"].variable
     inputs = {
         **frame.context(),
-        "status": xr.DataArray(status.where(status != Status.OK, totals["status"].variable)),
+        "status": first_fault(fit["status"], totals["status"]),
         **{n: fit[n] for n in ("offset", "covariate_mean", "sister_rows") if n in fit},
     }
     state = {STATE + name: fit[name] for name in settings.state_names}
@@ -191,10 +190,17 @@ def _inputs(
         lazy=is_lazy(frame.sisters),
         problems_per_task=4,
     )
-    status = inputs["status"].variable
-    inputs["status"] = xr.DataArray(status.where(status != Status.OK, shared["status"].variable))
+    inputs["status"] = first_fault(inputs["status"], shared["status"])
     # Its steps start at the period, and the other inputs' before it.
     return {"sisters": frame.sisters, **inputs, "shared": shared["shared"].rename(time="step")}
+
+
+def _early_status(fit: xr.Dataset, settings: Settings) -> xr.DataArray:
+    """What is known of the status without waiting for all sisters, and so holding them in memory.
+
+    Under variant 1, a sister without an error model is told by its `sister_rows`.
+    """
+    return xr.DataArray(0) if settings.variant == 1 and is_lazy(fit["status"]) else fit["status"]
 
 
 def _averaged(
@@ -210,7 +216,7 @@ def _averaged(
     fused, steps = combine == "quantiles", {TIME: sizes[TIME]}
     sums = map_problems(
         tasks.partial_sums if fused else tasks.mixture,
-        inputs,
+        inputs | {"status": _early_status(fit, tasks.clock.settings)},
         {
             "total": Output({QUANTILE: sizes[QUANTILE], **steps}, fill=0.0, partial=fused),
             "count": Output(steps, "int32", partial=fused),
@@ -221,14 +227,13 @@ def _averaged(
     total, count = (
         sums[n].sum(PARTIAL, skipna=False) if fused else sums[n] for n in ("total", "count")
     )
-    status = inputs["status"].variable
     return map_problems(
         tasks.deliver,
         {
             "total": total,
             "count": count,
             "mean": totals["mean"].rename(time="step"),
-            "status": xr.DataArray(status.where(status != Status.OK, sums["status"].variable)),
+            "status": first_fault(inputs["status"], sums["status"]),
             **{name: fit[name] for name in ("floor", "sister_minimum", "sister_maximum")},
         },
         {

@@ -1,4 +1,8 @@
-"""What the training period holds: counts, ranges, the floor, and whether it is enough."""
+"""What the training period holds: counts, ranges, the floor, and whether it is enough.
+
+What comes from the observations alone is found first. Variant 1 needs no more than that, so each
+chunk of its sisters can be trained and let go without waiting for the others.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +13,7 @@ import xarray as xr
 
 from sistercube.cube.names import TIME, describe, is_lazy, problem_dims
 from sistercube.cube.probabilities import intervals
-from sistercube.cube.problems import Output, map_problems, problem_coords
+from sistercube.cube.problems import Output, first_fault, map_problems, problem_coords
 from sistercube.cube.time import span
 from sistercube.errors import InputError, Status, warn
 from sistercube.method.inputs import COVARIATE, Frame, is_single, refuse_infinite
@@ -23,11 +27,22 @@ _COUNTS = {
 }
 _FLOWS = {
     "floor": "least predictive quantile; NaN for none",
-    "offset": "offset of the log and Box-Cox transforms",
     "training_maximum": "largest observation in training",
     "sister_minimum": "least value of the mean sister in training",
     "sister_maximum": "largest value of the mean sister in training",
 }
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Each problem's ``facts``, and its ``mean_sister``.
+
+    ``observed_status`` is the part of the facts' status that needs no look at the sisters.
+    """
+
+    facts: xr.Dataset
+    mean_sister: xr.DataArray
+    observed_status: xr.DataArray
 
 
 @dataclass(frozen=True)
@@ -37,8 +52,7 @@ class _Surveyor:
     period: str
     covered: str
 
-    def check(self, observed: np.ndarray, usable: np.ndarray, what: str) -> None:
-        refuse_infinite(observed, self.time, "the observations")
+    def _check(self, usable: np.ndarray, what: str) -> None:
         count, fewest = int(usable.sum()), self.settings.design.fewest_rows
         place = f"train period {self.period}" if self.period != ":" else "the train period"
         if count == 0:
@@ -50,36 +64,42 @@ class _Surveyor:
                 Status.TOO_FEW_OBSERVATIONS,
             )
 
-    def __call__(
+    def observations(
+        self, observed: np.ndarray, wanted: np.ndarray, covariates: np.ndarray
+    ) -> dict[str, Any]:
+        refuse_infinite(observed, self.time, "the observations")
+        usable = wanted & ~np.isnan(observed)
+        self._check(usable, "observations")
+        covariates = covariates[:, usable].astype(float)
+        known = np.isfinite(covariates)
+        return {
+            "offset": OFFSET_SHARE * np.abs(observed[usable]).mean(dtype=float) or 1.0,
+            "covariate_mean": covariates.sum(1, where=known) / np.maximum(known.sum(1), 1),
+        }
+
+    def sisters(
         self, observed: np.ndarray, wanted: np.ndarray, mean: np.ndarray, **given: Any
     ) -> dict[str, Any]:
         if given["status"] != Status.OK:
             return {"status": given["status"]}
-        usable = wanted & ~np.isnan(observed)
-        self.check(observed, usable, "observations")
-        usable &= ~np.isnan(mean)
-        self.check(observed, usable, "observations at steps where there are sisters")
-        flow, floor = observed[usable].astype(float), self.settings.floor
+        present = wanted & ~np.isnan(mean)
+        usable = present & ~np.isnan(observed)
+        self._check(usable, "observations at steps where there are sisters")
+        flow, floor = observed[usable], self.settings.floor
         if floor == "auto":
             floor = None if flow.min() < 0 or given["negative"][wanted].any() else 0.0
-        covariates = given["covariates"][:, usable].astype(float)
-        known = np.isfinite(covariates)
         return {
             "n_observed": usable.sum(),
-            "n_missing": (wanted & np.isnan(observed) & ~np.isnan(mean)).sum(),
+            "n_missing": present.sum() - usable.sum(),
             "floor": np.nan if floor is None else floor,
-            "offset": OFFSET_SHARE * np.abs(flow).mean() or 1.0,
             "training_maximum": flow.max(),
             "sister_minimum": mean[usable].min(),
             "sister_maximum": mean[usable].max(),
-            "covariate_mean": covariates.sum(1, where=known) / np.maximum(known.sum(1), 1),
         }
 
 
-def survey(
-    frame: Frame, settings: Settings, record: xr.DataArray, period: str
-) -> tuple[xr.Dataset, xr.DataArray]:
-    """Each problem's facts and status, and the mean sister. ``record`` is all the observations."""
+def survey(frame: Frame, settings: Settings, record: xr.DataArray, period: str) -> Survey:
+    """Look the train period over. ``record``, all the observations, serves the messages."""
     observed, wanted = frame.observed, frame.wanted
     problems = problem_dims(frame.sisters, observed, wanted)
     covered = ""
@@ -87,38 +107,45 @@ def survey(
         held = record.indexes[TIME][record.notnull().values.ravel()]
         covered = f"; beside the sisters, the observations cover {span(held)}. Choose another"
     surveyor = _Surveyor(settings, frame.time, period, covered)
-    usable = xr.DataArray(wanted.variable & observed.variable.notnull())
-    if is_single(observed, wanted) and is_lazy(frame.sisters):
-        surveyor.check(observed.values.ravel(), usable.values, "observations")
-    sisters = summary(frame.sisters, ~usable.any(TIME), problems)
+    own = {"observed": observed, "wanted": wanted, "covariates": frame.covariates}
+    first = map_problems(
+        surveyor.observations,
+        own,
+        {"offset": Output(), "covariate_mean": Output({COVARIATE: len(settings.covariates)})},
+        problems=[dim for dim in problem_dims(*own.values()) if dim != COVARIATE],
+    )
+    sisters = summary(frame.sisters, first["status"] != Status.OK, problems)
     facts = map_problems(
-        surveyor,
+        surveyor.sisters,
         {
             "observed": observed,
             "wanted": wanted,
-            "covariates": frame.covariates,
-            **{name: sisters[name] for name in ("mean", "negative", "status")},
+            "mean": sisters["mean"],
+            "negative": sisters["negative"],
+            "status": first_fault(first["status"], sisters["status"]),
         },
-        {
-            **dict.fromkeys(_COUNTS, Output(dtype="int32")),
-            **dict.fromkeys(_FLOWS, Output()),
-            "covariate_mean": Output({COVARIATE: len(settings.covariates)}),
-        },
+        {**dict.fromkeys(_COUNTS, Output(dtype="int32")), **dict.fromkeys(_FLOWS, Output())},
         problems=problems,
         coords=problem_coords(problems, frame.sisters, observed),
     )
-    for names, units in ((_COUNTS, "1"), (_FLOWS, settings.units)):
+    facts = facts.assign({name: first[name].variable for name in ("offset", "covariate_mean")})
+    flows = {**_FLOWS, "offset": "offset of the log and Box-Cox transforms"}
+    for names, units in ((_COUNTS, "1"), (flows, settings.units)):
         for name, long_name in names.items():
             facts.variables[name].attrs = describe(long_name, units)
-    # The period's length bounds the number of observations where they cannot be counted yet.
-    for counts in (facts["n_observed"], usable.sum(TIME), xr.DataArray(len(frame.time))):
-        if not is_lazy(counts):
-            warn_of_extreme_levels(counts.values, settings)
-            break
-    return facts, sisters["mean"]
+    _warn_of_extreme_levels(_known_counts(facts, frame), settings)
+    return Survey(facts, sisters["mean"], first["status"])
 
 
-def warn_of_extreme_levels(counts: np.ndarray, settings: Settings) -> None:
+def _known_counts(facts: xr.Dataset, frame: Frame) -> np.ndarray:
+    """The numbers of observations, or the closest bound on them that needs no computing."""
+    if not is_lazy(facts):
+        return facts["n_observed"].values
+    usable = xr.DataArray(frame.wanted.variable & frame.observed.variable.notnull())
+    return np.array([len(frame.time) - frame.first]) if is_lazy(usable) else usable.sum(TIME).values
+
+
+def _warn_of_extreme_levels(counts: np.ndarray, settings: Settings) -> None:
     """Warn of levels whose ends lie beyond the most extreme error that training can show."""
     enough = counts[counts >= settings.design.fewest_rows]
     levels, _, _ = intervals(settings.design.probabilities)

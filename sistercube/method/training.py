@@ -13,14 +13,21 @@ from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import QUANTILE, SISTER, TIME, describe, is_lazy, problem_dims
 from sistercube.cube.periods import Period, period_text
 from sistercube.cube.probabilities import probabilities_for, quantile_coordinate
-from sistercube.cube.problems import Output, map_problems
+from sistercube.cube.problems import Output, first_fault, map_problems
 from sistercube.cube.seeds import checked_seed, key, repetition_labels
 from sistercube.cube.time import is_dated, time_step, water_years
 from sistercube.error_models import Context, Sample, resolve_error_model
 from sistercube.errors import InputError, Status, warn
 from sistercube.method import predictors as predictor_columns
 from sistercube.method.fitted import Fit
-from sistercube.method.inputs import Clock, Frame, checked_sisters, make_frame, named_covariates
+from sistercube.method.inputs import (
+    Clock,
+    Frame,
+    checked_sisters,
+    make_frame,
+    named_covariates,
+    refuse_infinite,
+)
 from sistercube.method.settings import (
     Settings,
     checked_choice,
@@ -28,7 +35,7 @@ from sistercube.method.settings import (
     checked_floor,
     checked_variant,
 )
-from sistercube.method.survey import survey
+from sistercube.method.survey import Survey, survey
 from sistercube.method.transforms import Transform
 
 
@@ -148,7 +155,7 @@ def fit(
     )
     frame = make_frame(sisters, observed, named, period, settings, "train period")
     text = "of this problem" if isinstance(period, xr.DataArray) else period_text(period)
-    dataset = _learn(frame, settings, *survey(frame, settings, observed, text))
+    dataset = _learn(frame, settings, survey(frame, settings, observed, text))
     if not is_lazy(dataset):
         warn_of_statuses(dataset["status"])
         _warn_of_untrained_sisters(dataset)
@@ -204,9 +211,10 @@ class _Trainer:
     def _rows(self, sisters: np.ndarray, given: Mapping[str, Any]) -> np.ndarray:
         """How many rows each sister has to train on; 0 if they are too few."""
         usable = given["wanted"] & ~np.isnan(given["observed"])
-        rows, missing = np.full(len(sisters), usable.sum()), np.isnan(sisters)
-        if missing.any():
-            rows -= np.count_nonzero(missing & usable, axis=1)
+        rows = np.full(len(sisters), usable.sum())
+        if not np.isfinite(sisters).all():
+            refuse_infinite(np.fmax.reduce(np.abs(sisters)), self.clock.time, "the sisters")
+            rows -= np.count_nonzero(np.isnan(sisters) & usable, axis=1)
         return np.where(rows >= self.clock.settings.design.fewest_rows, rows, 0)
 
     def _train_each(self, sisters: np.ndarray, given: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -240,16 +248,15 @@ class _Trainer:
         return int(trainable[rank.argmin()])
 
 
-def _learn(
-    frame: Frame, settings: Settings, facts: xr.Dataset, mean_sister: xr.DataArray
-) -> xr.Dataset:
+def _learn(frame: Frame, settings: Settings, surveyed: Survey) -> xr.Dataset:
     """Train the error models, and gather them with the facts into the fit's Dataset."""
-    sisters, variant = frame.sisters, settings.variant
+    sisters, variant, facts = frame.sisters, settings.variant, surveyed.facts
     inputs = {
-        "sisters": mean_sister if variant == "mean" else sisters,
+        "sisters": surveyed.mean_sister if variant == "mean" else sisters,
         "repetition": repetition_labels(sisters, frame.observed),
         **frame.context(),
-        **{name: facts[name] for name in ("status", "offset", "covariate_mean")},
+        **{name: facts[name] for name in ("offset", "covariate_mean")},
+        "status": surveyed.observed_status if variant == 1 else facts["status"],
     }
     outputs = dict(settings.model.layout(settings.design))
     if variant == 1:
@@ -272,6 +279,7 @@ def _learn(
     trained = (frame.wanted.variable & frame.observed.variable.notnull()).isel(own)
     trained.attrs = describe("the step was used in training")
     dataset = facts.assign({name: learnt.variables[name] for name in learnt.data_vars})
+    dataset["status"] = first_fault(facts["status"], learnt["status"])
     dataset = dataset.assign(trained=trained).assign_coords(
         {
             SISTER: sisters[SISTER].variable,

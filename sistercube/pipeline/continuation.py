@@ -197,8 +197,7 @@ class ContinuationJob:
         record, fitted = inputs["record"], Fit(inputs["fit"], self.settings)
         sisters = held(sisters_of(record, inputs.get("parameters"), self.options), record, progress)
         progress("Predicting and scoring")
-        prediction = predicted(fitted, sisters, record, self.options)
-        groups = verified(prediction, record, fitted.dataset["status"].variable)
+        groups = verified(predicted(fitted, sisters, record, self.options), record)
         groups["scores"].update(efficiencies(sisters, record))
         groups["record"] = remembered(record, fitted, self.options)
         return groups | {"sisters": sisters.to_dataset(name=SISTERS)}

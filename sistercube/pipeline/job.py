@@ -9,6 +9,7 @@ import xarray as xr
 from sistercube.cube.chunks import HELD_BYTES
 from sistercube.cube.execution import compute
 from sistercube.cube.names import TIME, describe, is_lazy, problem_dims
+from sistercube.cube.problems import first_fault
 from sistercube.errors import InputError, Status
 from sistercube.hydrology import efficiency, sample_parameters, simulate
 from sistercube.method import Fit, fit
@@ -112,10 +113,8 @@ def predicted(
     )
 
 
-def verified(bands: xr.Dataset, record: xr.Dataset, status: xr.Variable) -> Groups:
-    """The bands and their scores. ``status`` is that of an earlier step, and so comes first."""
-    earliest = bands["status"].variable.where(status == Status.OK, status).astype("int8")
-    bands["status"] = (earliest.dims, earliest.data, bands["status"].attrs)
+def verified(bands: xr.Dataset, record: xr.Dataset) -> Groups:
+    """The bands and their scores."""
     scores = score(bands, record["observed"]).assign(status=bands["status"].variable)
     for name in PERIODS:
         texts = record[name].variable
@@ -169,10 +168,10 @@ class RunJob:
         progress("Fitting the error models")
         fitted = fitted_on(sisters, record, options)
         progress("Predicting and scoring")
-        status = fitted.dataset["status"].variable
+        bands = predicted(fitted, sisters, record, options)
         if parameters is not None:
-            status = status.where(parameters["status"].variable == 0, parameters["status"].variable)
-        groups = verified(predicted(fitted, sisters, record, options), record, status)
+            bands["status"] = first_fault(parameters["status"], bands["status"])
+        groups = verified(bands, record)
         groups["scores"].update(efficiencies(sisters, record))
         groups |= {"fit": fitted.dataset, "record": remembered(record, fitted, options)}
         groups["sisters"] = sisters.to_dataset(name=SISTERS)

@@ -1,12 +1,9 @@
 """The relative improvement of one score on another."""
 
-from collections.abc import Hashable
-
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from sistercube.cube.align import check_units, match_problems, positions
+from sistercube.cube.align import check_units, match_problems, select_like
 from sistercube.cube.names import (
     LEAD_TIME,
     LEVEL,
@@ -17,7 +14,6 @@ from sistercube.cube.names import (
     describe,
     in_order,
     is_lazy,
-    listing,
 )
 from sistercube.errors import InputError, warn
 
@@ -89,29 +85,17 @@ def _matched(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[xr.DataArray, xr
             and not (ours[dim].ndim and theirs[dim].ndim)
         ):
             if ours[dim].ndim:
-                ours = _selected(ours, theirs, dim, "the scores")
+                ours = select_like(ours, theirs, dim, "the scores", "the benchmark")
             else:
-                theirs = _selected(theirs, ours, dim, "the benchmark")
+                theirs = theirs if dim in theirs.dims else theirs.expand_dims(dim)
+                theirs = select_like(theirs, ours, dim, "the benchmark", "the scores")
     # What remains of a selection, such as one scheme among several, is set against them all.
     theirs = theirs.reset_coords(drop=True)
     ours = ours.drop_vars([dim for dim in theirs.dims if dim not in ours.dims], errors="ignore")
     for method_dim in METHOD_DIMS:
         if method_dim in ours.indexes and method_dim in theirs.indexes:
-            theirs = _selected(theirs, ours, method_dim, "the benchmark")
+            theirs = select_like(theirs, ours, method_dim, "the benchmark", "the scores")
     return ours, match_problems(theirs, ours, "the benchmark", "the scores")
-
-
-def _selected(cube: xr.DataArray, to: xr.DataArray, dim: Hashable, what: str) -> xr.DataArray:
-    cube = cube if dim in cube.dims else cube.expand_dims(dim)
-    wanted, held = pd.Index(np.atleast_1d(to[dim].values)), cube.get_index(dim)
-    found = positions(wanted, held, what)
-    if (found < 0).any():
-        raise InputError(
-            f"{dim} {listing(wanted[found < 0])} is not in {what}, only {listing(held)}; "
-            f"select the common ones with .sel({dim}=...)"
-        )
-    chosen = found if dim in to.dims else int(found[0])
-    return cube.isel({dim: chosen}).assign_coords({dim: to[dim].variable})
 
 
 def _warn_of_other_steps(ours: xr.DataArray, theirs: xr.DataArray) -> None:

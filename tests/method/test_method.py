@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import xarray as xr
+from dask.callbacks import Callback
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
@@ -266,3 +267,18 @@ def test_averaged_distributions_cope_with_point_masses():
     fit = sc.fit(flow, flow, variant=2, levels=[0.8])
     bands = fit.predict(sisters, combine="distributions")["predictive_quantile"]
     np.testing.assert_allclose(bands, sisters, atol=1e-8)
+
+
+def test_variant_1_lets_each_chunk_of_sisters_go_before_the_next_is_made():
+    sisters, observed = river(n_sisters=40, length=400)
+    lazy = sisters.chunk(sister=1)
+    lazy = lazy.copy(data=lazy.data.map_blocks(np.copy, name="made"))
+    bands = sc.fit(lazy, observed).predict(lazy)["predictive_quantile"]
+    held = []
+
+    def count(key, result, graph, state, worker):
+        held.append(sum(str(name[0]).startswith("made") for name in state["cache"]))
+
+    with Callback(posttask=count):
+        bands.compute(scheduler="synchronous", optimize_graph=False)
+    assert 1 <= max(held) <= 16

@@ -140,7 +140,7 @@ def test_relative_improvement_is_equation_10_matched_by_label():
         sc.relative_improvement(scores.sel(scheme=4), scores)[:, 0], got[:, 1]
     )
     assert sc.relative_improvement(scores.sel(level=0.9, scheme=4), first) == 0.5
-    with pytest.raises(sc.InputError, match=r"level 0\.8 is not in the benchmark"):
+    with pytest.raises(sc.InputError, match=r"level 0\.8 is .* not in the benchmark"):
         sc.relative_improvement(scores, first[:1])
 
 
