@@ -1,7 +1,7 @@
 """The paper's six schemes on forty real rivers, from rain to scores.
 
-    python -m benchmarks.forty_rivers --model cemaneige-gr4j
-    python -m benchmarks.forty_rivers --model gr2m
+    python benchmarks/forty_rivers.py --model cemaneige-gr4j
+    python benchmarks/forty_rivers.py --model gr2m
 
 Each river gets 1,000 posterior sisters and the periods of rivers.csv. With --out, each river's
 result is kept in that folder, so that a study can be run in parts or taken up again.
@@ -15,9 +15,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from common import DEFAULT_MODEL, River, parser, rivers
 
 import sistercube as sc
-from benchmarks.common import DEFAULT_MODEL, River, parser, rivers
 from sistercube.hydrology import efficiency
 
 SCHEMES = [(errors, variant) for errors in ("linear", "quantile") for variant in (1, 2, 3)]

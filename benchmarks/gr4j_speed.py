@@ -1,6 +1,6 @@
-"""GR4J's cost per time step on one core, beside hydrogr's (`pip install hydrogr`).
+"""GR4J's CPU time per time step on one core, beside hydrogr's (`pip install hydrogr`).
 
-    python -m benchmarks.gr4j_speed
+    python benchmarks/gr4j_speed.py
 
 Both run the same 1,000 posterior parameter sets over a river's whole record and fill one array.
 hydrogr is timed through its compiled function, without the overhead of its pandas interface.
@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
+from common import parser, rivers
 from hydrogr._hydrogr import gr4j as hydrogr_gr4j
 
 import sistercube as sc
-from benchmarks.common import parser, rivers
 from sistercube.hydrology import resolve_model
 
 GR4J = resolve_model("gr4j")
@@ -53,9 +53,9 @@ def main() -> None:
         best, flows = dict.fromkeys(ways, np.inf), {}
         for _ in range(ROUNDS):
             for name, way in ways.items():
-                start = time.perf_counter()
+                start = time.process_time()
                 flows[name] = way()
-                best[name] = min(best[name], time.perf_counter() - start)
+                best[name] = min(best[name], time.process_time() - start)
         for name, seconds in best.items():
             print(
                 f"| {river.name} | {name} | {seconds / flows[name].size * 1e9:.1f} "

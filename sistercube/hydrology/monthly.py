@@ -9,7 +9,6 @@ from sistercube.cube.time import DAY, MONTHLY, checked_time, index_of, time_step
 from sistercube.cube.units import convert, parse
 from sistercube.errors import InputError
 from sistercube.hydrology.evaporation import with_evaporation
-from sistercube.hydrology.runoff import with_discharge_units
 
 _DISCHARGE = ("observed", "sister_prediction")
 _DEPTHS = (*_DISCHARGE, "precipitation", "pet")
@@ -40,7 +39,7 @@ def to_monthly(record: xr.Dataset) -> xr.Dataset:
             f"monthly steps (--step monthly) are made from dated daily or finer ones, but the "
             f"record has {'one time only' if step is None else f'steps of {step}'}; leave it out"
         )
-    record = _with_shared_units(with_discharge_units(with_evaporation(record)))
+    record = _with_shared_units(with_evaporation(record))
     index = index_of(record)
     month = np.asarray(index.year) * 12 + np.asarray(index.month)
     starts = np.flatnonzero(np.diff(month, prepend=-1))

@@ -25,7 +25,6 @@ from sistercube.hydrology.diagnostics import calibration_warnings
 from sistercube.hydrology.forcing import ForcingCheck, numbered, worst_over_sisters
 from sistercube.hydrology.models import resolve_model
 from sistercube.hydrology.record import as_record, model_inputs, to_model_units, warmup_steps
-from sistercube.hydrology.runoff import with_discharge_units
 from sistercube.hydrology.settings import Settings, whole_number
 
 _FIT = {
@@ -127,8 +126,6 @@ def sample_parameters(
         n_sisters, method, flow_transform, objective, spread, keep, autocorrelation, max_generations
     )
     inputs = model_inputs(model, record)
-    if model.units == "mm":
-        record = with_discharge_units(record)
     units = record["observed"].attrs.get("units") if "observed" in record else None
     task = Calibration(
         model,

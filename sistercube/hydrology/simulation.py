@@ -20,7 +20,6 @@ from sistercube.hydrology.models import resolve_model
 from sistercube.hydrology.own import Model
 from sistercube.hydrology.parameter_sets import as_parameters
 from sistercube.hydrology.record import as_record, model_inputs, to_user_units, warmup_steps
-from sistercube.hydrology.runoff import with_discharge_units
 
 
 def simulate(
@@ -86,19 +85,13 @@ def simulate(
     kept = {name: c.variable for name, c in record.coords.items() if _describes(c, flow)}
     flow = flow.assign_coords(kept).rename("sister_prediction")
     flow.attrs = describe("sister prediction")
-    flow = to_user_units(model, flow, _discharge_units(model, parameters, record))
+    units = record["observed"].attrs.get("units") if "observed" in record else None
+    flow = to_user_units(model, flow, units or parameters.attrs.get("discharge_units"))
 
     if warmup is None:
         warmup = 0 if initial_state is not None else parameters.attrs.get("warmup")
     steps = warmup_steps(model, record, warmup)
     return in_order(flow.assign_coords(marks(model, parameters, record, spans, steps)))
-
-
-def _discharge_units(model: Definition, parameters: xr.Dataset, record: xr.Dataset) -> str | None:
-    if model.units == "mm" and "model" not in parameters.attrs:  # No calibration has settled them.
-        record = with_discharge_units(record)
-    stated = record["observed"].attrs.get("units") if "observed" in record else None
-    return stated or parameters.attrs.get("discharge_units")
 
 
 def _describes(coordinate: xr.DataArray, flow: xr.DataArray) -> bool:

@@ -83,22 +83,6 @@ def test_discharge_as_a_volume_is_converted_by_area():
     np.testing.assert_allclose(values(parameters), values(sample()), rtol=1e-6)
 
 
-def test_an_area_alone_settles_discharge_that_can_only_be_a_volume():
-    record = RECORD.assign(observed=RECORD["observed"] * 25).assign_coords(area=25 * 86.4)
-    with pytest.warns(sc.SistercubeWarning, match="taken for m³/s"):
-        parameters = sample(record)
-    np.testing.assert_allclose(values(parameters), values(sample()), rtol=1e-6)
-    assert sc.simulate("gr4j", parameters, record).attrs["units"] == "m3 s-1"
-    with pytest.warns(sc.SistercubeWarning, match="taken for m³/s"):
-        assert to_monthly(record)["observed"][0] == pytest.approx(record["observed"][:31].mean())
-
-
-def test_discharge_that_could_be_either_stays_a_depth_and_warns():
-    with pytest.warns(sc.SistercubeWarning, match="taken for mm a step"):
-        parameters = sample(RECORD.assign_coords(area=200))
-    np.testing.assert_array_equal(values(parameters), values(sample()))
-
-
 def test_a_table_serves_as_a_record():
     table = RECORD.to_dataframe().rename_axis("date")
     for record in (table, table.reset_index()):
