@@ -1,7 +1,7 @@
 """Files as hydrologists have them, read into one form: the record.
 
 A table (`table`) or a NetCDF file (`netcdf`) becomes a `Source` of named series; `roles` says what
-each series is; `part` puts them on a regular axis; `gathering` joins the parts of several files.
+each series is; `one_file` puts them on a regular axis; `gathering` joins several files.
 """
 
 import os

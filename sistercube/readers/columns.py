@@ -22,6 +22,8 @@ from sistercube.readers.options import Options
 #: So many short rows are a habit of the program that wrote them; fewer are damage.
 _HABIT = 3
 _WIDE = 50
+#: Parsing in one pass is quicker, and takes five times the memory of the text.
+_ONE_PASS_BYTES = 2**25
 _DATE_BYTES = f"S{LONGEST_DATE + 1}"
 
 
@@ -43,6 +45,10 @@ class Columns:
         name = self.layout.header.names[column]
         named = f" ({name[:60]})" if name else ""
         return f"{self.path}, line {self.lines[row]}, column {column + 1}{named}"
+
+    def sampled(self, column: int) -> list[str]:
+        """A few cells from all through a column, as they are written."""
+        return [cells.plain(row[column]) for row in self.layout.sample if len(row) > column] or [""]
 
     def keep(self, rows: np.ndarray) -> None:
         self.arrays, self.lines = [array[rows] for array in self.arrays], self.lines[rows]
@@ -90,7 +96,10 @@ class Columns:
             f"{self.place(row, column)}: {text!r} {what}; correct it, or, if it marks a missing "
             f"value, add --missing {text!r} (missing= in Python)"
         )
-        return (np.where(bad, np.nan, values) if np.isfinite(values).any() else None), fault
+        # Cells such as "1.5 m3/s" are numbers gone wrong, and must not pass for remarks.
+        is_numeric = np.isfinite(values).any() or re.match(r"[-+<>]?\d+([.,]\d|\s|$)", text)
+        is_numeric = is_numeric and self.layout.header.kinds[column] not in (DATE, CLOCK)
+        return (np.where(bad, np.nan, values) if is_numeric else None), fault
 
     def _mark_of(self, texts: list[str], has_numbers: bool) -> tuple[str | None, str]:
         if self.options.decimal or (has_numbers and self.mark):
@@ -114,6 +123,7 @@ def read_columns(
     mark = options.decimal or cells.proven_mark(sampled)
     words = [form for word in options.missing_words for form in (word, word.title(), word.upper())]
     settings: dict[str, Any] = {"decimal": mark or ".", "na_values": words or None}
+    settings["low_memory"] = len(data) > _ONE_PASS_BYTES
     if mark is None and layout.separator != ",":
         settings["dtype"] = object  # Only all the cells can tell what 1.234 means.
     elif len(kinds) > _WIDE:
@@ -175,8 +185,8 @@ def _regular(data: bytes, layout: Layout, settings: dict) -> pd.DataFrame | None
     rows, separators = 1, int(data[layout.end - 1] == ord(separator))
     for start in range(0, len(body), 2**18):  # Blocks stay in the cache, and count quickly.
         block = body[start : start + 2**18]
-        rows += np.count_nonzero(block == ord("\n"))
-        separators += np.count_nonzero(block == ord(separator))
+        rows += int(np.count_nonzero(block == ord("\n")))
+        separators += int(np.count_nonzero(block == ord(separator)))
     has_comment = data.find(b"#", layout.start, layout.end) >= 0
     line = layout.header.line
     title = None if line is None else data[: layout.start].split(b"\n")[line]
@@ -184,7 +194,7 @@ def _regular(data: bytes, layout: Layout, settings: dict) -> pd.DataFrame | None
     if separators != rows * (width - 1) or has_comment or has_header:
         return None
     try:
-        frame = _parse(data, layout.start, separator, int(rows), settings)
+        frame = _parse(data, layout.start, separator, rows, settings)
     except (pd.errors.ParserError, pd.errors.EmptyDataError):
         return None
     return frame if frame.shape == (rows, width) else None

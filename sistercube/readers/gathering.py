@@ -10,9 +10,11 @@ from pathlib import Path
 
 from sistercube.cube.names import FORCING, SISTER, STATION, TIME, listing
 from sistercube.errors import InputError
-from sistercube.readers.joining import agree, end_to_end, file_labels, one_place, stem
+from sistercube.readers.aligning import agree
+from sistercube.readers.joining import end_to_end, file_labels, one_place, stem
+from sistercube.readers.one_file import read_part
 from sistercube.readers.options import HALVES, KEY_ROLES, OBSERVED, SISTERS, Options
-from sistercube.readers.part import Account, Part, read_part
+from sistercube.readers.part import Account, Part
 from sistercube.readers.stacking import stack_stations
 from sistercube.readers.stations import Labels, StationTable
 
@@ -100,11 +102,10 @@ def _read_each(paths: list[Path], options: Options) -> tuple[_Files, list[Accoun
     for path in paths:
         read_one(path, options)
     parts = [part for part in files.values() if isinstance(part, Part)]
-    if (
-        options.stamp == "end"
-        and options.along != STATION
-        and any(SISTERS in p.variables for p in parts)
-    ):
+    has_sisters = any(SISTERS in part.variables for part in parts)
+    if options.along == SISTER and options.plain_discharge == OBSERVED and not has_sisters:
+        return _read_each(paths, replace(options, plain_discharge=SISTER))
+    if options.stamp == "end" and options.along != STATION and has_sisters:
         # It is the model that stamps its steps at their end, and not the files beside it.
         for part in (part for part in parts if SISTERS not in part.variables):
             read_one(Path(part.name), replace(options, stamp=None))

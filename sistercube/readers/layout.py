@@ -10,12 +10,21 @@ from sistercube.errors import InputError
 from sistercube.readers import limits
 from sistercube.readers.cells import is_missing, plain
 from sistercube.readers.header import Header, find_header
-from sistercube.readers.lines import DATE, NUMBER, SPACE, TEXT, RowPattern, has_content, kind, split
+from sistercube.readers.lines import (
+    DATE,
+    JUDGED_COLUMNS,
+    NUMBER,
+    SPACE,
+    TEXT,
+    RowPattern,
+    has_content,
+    kind,
+    split,
+)
 
 _SEPARATORS = (";", "\t", "|", ",", SPACE)
 _SAMPLE_LINES = 6
 _SAMPLE_CHARACTERS = 400
-_JUDGED_CELLS = 100
 _FOOTER_LINES = 50
 _UNPARTED = re.compile(r"(?=.*\d)[-+\d.,;:/|\s]*")
 _TOTAL = re.compile(r"(?i)total|sum|mean|average|m[iu][nm]|max|count|moy|mittel|gesamt|m[eé]dia")
@@ -98,7 +107,7 @@ def _pattern(rows: list[list[str]]) -> RowPattern | None:
     votes: Counter[tuple[int, str]] = Counter()
     fullest: dict[tuple[int, str], tuple[int, RowPattern]] = {}
     for cells in rows:
-        kinds = [kind(cell) for cell in cells[:_JUDGED_CELLS]]
+        kinds = [kind(cell) for cell in cells[:JUDGED_COLUMNS]]
         if DATE not in kinds and cells and kind(cells[-1]) == DATE:
             kinds = [kind(cell) for cell in cells]
         if anchor := next((wanted for wanted in (DATE, NUMBER) if wanted in kinds), None):
@@ -159,7 +168,7 @@ def _layout(path: str, data: bytes, lines: list[str], separator: str) -> Layout:
         raise InputError(f"{path} holds no table: its rows differ in length; check the file")
     end, footer = _footer(data, head[-1][0], separator, pattern)
     first = header.first_row
-    preamble = above[: first if header.line is None else header.line]
+    preamble = [line for number, line in enumerate(above[:first]) if number != header.line]
     return Layout(separator, header, head[first][0], end, first + 1, sample, preamble, footer)
 
 
@@ -199,8 +208,8 @@ def _footer(data: bytes, start: int, separator: str, pattern: RowPattern) -> tup
             continue
         cells = split(line, separator)
         cell = plain(cells[pattern.column]) if len(cells) > pattern.column else plain(cells[0])
-        has_values = len(cells) >= pattern.width > 1 and NUMBER in map(kind, cells[:_JUDGED_CELLS])
-        is_row = pattern.fits(cells) or re.fullmatch(r"\d\S*(\s[\d:]*)?", cell)
+        has_values = len(cells) >= pattern.width > 1 and NUMBER in map(kind, cells[:JUDGED_COLUMNS])
+        is_row = pattern.fits(cells) or bool(re.fullmatch(r"\d\S*(\s[\d:]*)?", cell))
         is_row = is_row or (has_values and separator != SPACE and not _TOTAL.search(line))
         # Where rows have no dates, the first value of the last ones may well be missing.
         is_row = is_row or (DATE not in pattern.kinds and is_missing(cell))

@@ -11,6 +11,8 @@ from sistercube.readers.dates import is_clock, is_date
 #: Any run of blanks.
 SPACE = " "
 NUMBER, DATE, CLOCK, TEXT, EMPTY = "number", "date", "clock", "text", "empty"
+#: Dates and labels are looked for among so many columns.
+JUDGED_COLUMNS = 100
 _COMMENT = re.compile(r'\s*(?:"?#(?!N/A|NV|[A-Z/0]+[!?])|//|%|!|```|[-=+|:_ ]{3,}$)')
 
 

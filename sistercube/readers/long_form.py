@@ -11,13 +11,11 @@ from sistercube.cube.time import DAY
 from sistercube.errors import InputError
 from sistercube.readers import limits
 from sistercube.readers.columns import Columns
-from sistercube.readers.lines import NUMBER, TEXT
-from sistercube.readers.meanings import FLAG, OTHER, key_role, meaning, squeezed
+from sistercube.readers.lines import JUDGED_COLUMNS, NUMBER, TEXT
+from sistercube.readers.meanings import FLAG, OTHER, key_role, meaning, squeezed, unit_in
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.source import Series, Source
 from sistercube.readers.vocabulary import DISCHARGE, VALUE_WORDS, VARIABLE
-
-_WIDEST = 60
 
 
 def find_keys(
@@ -25,7 +23,7 @@ def find_keys(
 ) -> dict[str, int]:
     """The columns that label the rows, by role. A station that never changes is the file's id."""
     names, kinds = table.layout.header.names, table.layout.header.kinds
-    free = [column for column in range(min(len(names), _WIDEST)) if column not in timing]
+    free = [column for column in range(min(len(names), JUDGED_COLUMNS)) if column not in timing]
     candidates = [(role, columns[0]) for role, columns in given.items() if role != TIME]
     named = [(key_role(names[c]), c) for c in free if key_role(names[c]) not in (None, *given)]
     # A code is a better label than a name, and a gauge's than its site's.
@@ -78,15 +76,38 @@ def _are_variables(labels: np.ndarray) -> bool:
     return any(is_plain) or any(said.origin == OBSERVED for said in meanings)
 
 
-def widen(source: Source, labels: dict[str, np.ndarray]) -> None:
-    """Give each label of a long table its own series, or its place along a dimension."""
+def _state_unit(source: Source, series: Series, stated: np.ndarray) -> None:
+    """Give a series the unit that its rows state."""
+    found = list(dict.fromkeys(unit_in(text) for text in pd.unique(stated) if text))
+    if len(found) > 1:
+        series.fault = (
+            f"{source.path}: the rows of {series.name!r} differ in unit ({listing(found)}); bring "
+            "them to one, or give each unit a file of its own"
+        )
+    series.unit = series.unit or next(iter(found), None)
+
+
+def widen(source: Source, labels: dict[str, np.ndarray], stated: np.ndarray | None) -> None:
+    """Give each label of a long table its own series, or its place along a dimension.
+
+    ``stated`` holds each row's unit, if the table has a column for that.
+    """
+    is_of_sisters = SISTER in labels
+    if is_of_sisters and VARIABLE not in labels and _are_variables(pd.unique(labels[SISTER])):
+        labels[VARIABLE] = labels.pop(SISTER)
+    for series in source.series if VARIABLE not in labels and stated is not None else ():
+        said = meaning(series.name)
+        is_value = said.quantity == DISCHARGE or (said.origin and not said.quantity)
+        if (
+            stated is not None
+            and not said.unit
+            and (is_value or squeezed(series.name) in VALUE_WORDS)
+        ):
+            _state_unit(source, series, stated)
     if STATION in labels and (labels[STATION] == labels[STATION][0]).all():
         source.station = labels.pop(STATION)[0]
     if not labels:
         return
-    is_of_sisters = SISTER in labels
-    if is_of_sisters and VARIABLE not in labels and _are_variables(pd.unique(labels[SISTER])):
-        labels[VARIABLE] = labels.pop(SISTER)
     stamps = source.stamps
     codes, coords = {}, {}
     for dim in (VARIABLE, SISTER, TIME, STATION, LEAD_TIME):
@@ -103,6 +124,9 @@ def widen(source: Source, labels: dict[str, np.ndarray]) -> None:
     source.series = [_spread(series, cells, shape, tuple(codes)) for series in source.series]
     if VARIABLE in coords:
         _split_variables(source, coords.pop(VARIABLE), is_of_sisters)
+        for code, series in enumerate(source.series):
+            if stated is not None:
+                _state_unit(source, series, stated[codes[VARIABLE] == code])
     source.coords |= {dim: xr.Variable(dim, values) for dim, values in coords.items()}
 
 

@@ -8,6 +8,7 @@ from functools import lru_cache
 from sistercube.cube import units
 from sistercube.cube.names import SISTER
 from sistercube.readers import vocabulary as words
+from sistercube.readers.cells import is_missing
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.vocabulary import DISCHARGE
 
@@ -21,6 +22,7 @@ _GLUED_UNIT = re.compile(r"(?i)(q|qobs|qsim|p|e|pet|etp|flow)(mm|mmd|ls|m3s|cms|
 # Other suffixes that spell a unit, such as "ml" or "m", usually mean something else.
 _SUFFIX_UNITS = re.compile(r"mm|mm (d|h|month)-1|(m3|l|ft3|kg m-2) s-1|(m3|Ml) d-1|l s-1 km-2")
 _USGS_DISCHARGE = re.compile(r"(?:\w+_)?00060(?:_(?:00003|00000|00011|mean|inst))?")
+_LIKE_A_UNIT = re.compile(r"[^\W\d][\d²³]?\s*/\s*\w|\w [a-z]{1,3}-[123]\b|%|^ft$|^feet$")
 _LONGEST_NAME = 200
 
 
@@ -100,14 +102,14 @@ def square_kilometres(text: str) -> float:
 
 def unit_in(text: str) -> str | None:
     """The unit that a bracket or a cell of a units row holds, even if it is not a known one."""
-    text = re.sub(r"^(?:in|en|em|i) +", "", text.strip().strip("[]"))
-    if text.startswith("(") and text.endswith(")"):
-        text = text[1:-1]
-    if len(text) > 40:
+    if bracket := re.fullmatch(r"[^\[\]]*\[([^\[\]]*)\]\s*|\s*\((.*)\)\s*", text[:_LONGEST_NAME]):
+        text = bracket[1] or bracket[2] or ""
+    text = re.sub(r"^(?:in|en|em|i) +(?!\w+-1)", "", text.strip())
+    if len(text) > 40 or (is_missing(text) and text != "m"):
         return None
     if units.parse(text):
         return units.canonical(text)
-    return text if re.search(r"[^\W\d][\d²³]?\s*/\s*\w|[a-z]-\d|%|^ft$|^feet$", text) else None
+    return text if _LIKE_A_UNIT.search(text) else None
 
 
 def _split_unit(name: str) -> tuple[str, str | None]:
@@ -173,14 +175,14 @@ def meaning(name: str) -> Meaning:
     elif present & words.SIMULATED_WORDS:
         origin = SISTER
     label = tuple(part for part in parts if part not in _KNOWN)
-    # "run_no_3" is a simulation, and "run_no" counts them.
-    is_numbered = origin == SISTER and parts[-1].isdigit()
-    if (present - words.KEY_FILLERS if is_numbered else present) & words.FLAG_WORDS:
+    if present & words.FLAG_WORDS or (parts and {parts[0], parts[-1]} & words.COUNT_WORDS):
         return Meaning(FLAG, unit=unit)
     if present & words.OTHER_WORDS or re.fullmatch(r"(?i)[qp]_?(0\.\d+|value)", name):
         return Meaning(OTHER, unit=unit)
     summaries = words.MEAN_WORDS | words.MINIMUM_WORDS | words.MAXIMUM_WORDS | {"median"}
     quantity = _quantity(parts, origin, unit, label)
+    if unit is None and "discharge" in present:  # as in CAMELS-GB and its followers
+        unit = "mm" if "spec" in present else "m3 s-1" if "vol" in present else None
     return Meaning(quantity, origin, unit, label, bool(present & summaries))
 
 

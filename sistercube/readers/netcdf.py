@@ -86,22 +86,28 @@ def _check_classic_length(path: Path) -> None:
         netcdf_file(file, mmap=True).close()  # Maps every variable, and fails if one is not whole.
 
 
+def _declared_role(variable: xr.Variable) -> str | None:
+    if variable.attrs.get("cf_role") == "timeseries_id":
+        return STATION
+    roles = {"realization": SISTER, "forecast_period": LEAD_TIME}
+    return roles.get(str(variable.attrs.get("standard_name")))
+
+
 def _dimension_names(dataset: xr.Dataset, time: str, options: Options) -> dict[str, str]:
     """Our names for the file's dimensions."""
     found = {TIME: time}
     for role in (STATION, SISTER, LEAD_TIME):
-        for name in set(options.columns.get(role, ())) & set(dataset.dims):
-            found[role] = name
-    by_standard_name = {"realization": SISTER, "forecast_period": LEAD_TIME}
-    for variable in dataset.variables.values():
-        role = by_standard_name.get(variable.attrs.get("standard_name", ""))
-        role = STATION if variable.attrs.get("cf_role") == "timeseries_id" else role  # type: ignore[assignment]
-        if role and variable.ndim == 1 and variable.dims[0] not in found.values():
-            found.setdefault(role, str(variable.dims[0]))
+        if named := [name for name in options.columns.get(role, ()) if name in dataset.dims]:
+            found[role] = named[0]
+    claims = [
+        (_declared_role(v), str(v.dims[0])) for v in dataset.variables.values() if v.ndim == 1
+    ]
     for dim in sorted(map(str, dataset.dims), key=lambda dim: dim not in (STATION, SISTER)):
-        role = LEAD_TIME if dim == "step" else key_role(dim) or key_role(re.sub("^n_?", "", dim))  # type: ignore[assignment]
-        if role in (STATION, SISTER, LEAD_TIME) and dim not in found.values() and dim != "draw":
-            found.setdefault(role, dim)
+        by_name = LEAD_TIME if dim == "step" else key_role(dim) or key_role(re.sub("^n_?", "", dim))
+        claims.append((None if dim == "draw" else by_name, dim))
+    for claim, dim in claims:
+        if claim in (STATION, SISTER, LEAD_TIME) and dim not in found.values():
+            found.setdefault(claim, dim)
     if "draw" in dataset.dims and "chain" not in dataset.dims:
         found.setdefault(SISTER, "draw")
     return {name: role for role, name in found.items()}
@@ -240,7 +246,7 @@ def _settle_coords(source: Source, sizes: dict[str, int], single: list[str]) -> 
             coords[name] = coord.isel(lone)
     for dim in (STATION, SISTER):
         if dim in coords and coords[dim].ndim == 0:
-            value = coords.pop(dim).item()
+            value = coords.pop(dim).values.item()
             source.station = str(value) if dim == STATION else source.station
         elif dim in coords and len(set(coords[dim].values.tolist())) < math.prod(coords[dim].shape):
             raise InputError(f"{source.path}: the labels along {dim} are not unique; make them so")

@@ -15,7 +15,7 @@ _FORTRAN_DATE = re.compile(rb"^(\d{4})([ \d]\d)([ \d]\d)(?= )", re.MULTILINE)
 _RUN_TOGETHER = re.compile(rb"^\d{4}(?: \d[1-3]\d|1[0-2] \d) ", re.MULTILINE)
 _MOPEX = ("precipitation (mm)", "pet (mm)", "discharge (mm)", "tmax (C)", "tmin (C)")
 _FLOW_UNIT = re.compile(
-    r"(?<![\w/])(m\^?[3³]\s?/\s?s(?:ec)?|m\^?[3³] s-1|l/s|cumecs?|cfs|ft\^?[3³]/s|ml/d(?:ay)?"
+    r"(?<![\w/])(m\^?[3³]\s?/\s?s(?:ec)?|m\^?[3³] s-1|m3s|l/s|cumecs?|cfs|ft\^?[3³]/s|ml/d(?:ay)?"
     r"|cubic (?:met(?:er|re)s?|feet) per second|megalitres per day)(?![\w/])"
 )
 _FACT = re.compile(
@@ -31,10 +31,13 @@ def part_fortran_dates(data: bytes) -> bytes:
     return _FORTRAN_DATE.sub(rb"\1 \2 \3", data)
 
 
-def read_preamble(source: Source, lines: list[str]) -> None:
-    """Take the station, its place, the missing code and the discharge's unit from the text."""
+def read_preamble(source: Source, lines: list[str], remarks: list[str]) -> None:
+    """Take the station, its place, the missing code and the discharge's unit from the text.
+
+    ``remarks`` are the text cells of one row, where some agencies name the quantity.
+    """
     lines = [line[:300] for line in lines[:_MOST_LINES]]
-    text = "\n".join(lines).lower()
+    text = "\n".join([*lines, *(remark[:300] for remark in remarks)]).lower()
     for line in lines:
         if fact := _FACT.match(line):
             _take_fact(source, fact[1], fact[2].strip('",; \t'))
@@ -46,7 +49,8 @@ def read_preamble(source: Source, lines: list[str]) -> None:
     if len(stated) == 1:
         source.discharge_unit = stated.pop()
     said = {*re.findall(r"[^\W\d_]+", fold(text)), *tokens(Path(source.path).stem)}
-    source.about_discharge = bool(source.discharge_unit or said & words.QUANTITIES["discharge"])
+    is_named = bool(source.discharge_unit or said & words.QUANTITIES["discharge"])
+    source.about_discharge = is_named and not said & words.LEVEL_WORDS
     _apply_conventions(source, lines)
 
 

@@ -64,8 +64,9 @@ class Reading:
 
     def _extent(self) -> str:
         dataset = self.dataset
+        count = dataset.sizes[TIME]
         step, calendar = time.time_step(dataset), time.calendar(dataset)
-        text = f"{time.span(dataset)}, {dataset.sizes[TIME]:,} steps"
+        text = f"{time.span(dataset)}, {count:,} step{'s' * (count != 1)}"
         text += "" if step is None or calendar == "undated" else f" of {step}"
         text += "" if calendar == "standard" else f" ({calendar})"
         sizes = (

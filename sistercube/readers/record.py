@@ -63,12 +63,10 @@ def _joined(
     paths: Paths, observed: Paths | None, options: Options, table: StationTable | None, story: Story
 ) -> Part:
     files = as_paths(paths)
-    if options.along == SISTER and len(files) > 1:
-        options = replace(options, plain_discharge=SISTER)
     if observed is None or (isinstance(observed, list | tuple) and not observed):
         return gather(files, options, table, story)
     # What the user says of the observations holds for their files, and the rest for the others.
-    theirs = dict.fromkeys((SISTER, *FORCING), ())
+    theirs: dict[str, tuple[str, ...]] = dict.fromkeys((SISTER, *FORCING), ())
     theirs |= {r: p for r, p in options.columns.items() if r == OBSERVED}
     keys = {role: patterns for role, patterns in options.columns.items() if role in KEY_ROLES}
     told = Story()

@@ -1,135 +1,44 @@
 """Decide which series is the observed discharge, which are sisters, and which are forcing."""
 
-import re
-from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from pathlib import Path
 
-import numpy as np
-
-from sistercube.cube import units
 from sistercube.cube.names import FORCING, SISTER, listing
 from sistercube.errors import InputError
-from sistercube.readers import vocabulary as words
-from sistercube.readers.meanings import FLAG, OTHER, Meaning, meaning, squeezed, without_unit
-from sistercube.readers.options import HALVES, KEY_ROLES, OBSERVED, SISTERS, Options
+from sistercube.readers.candidates import (
+    Column,
+    Roles,
+    ambiguous,
+    catalogue,
+    counts_rows,
+    meaning_of,
+)
+from sistercube.readers.discharges import assign_observed, assign_sisters
+from sistercube.readers.meanings import FLAG, OTHER, meaning
+from sistercube.readers.options import HALVES, KEY_ROLES, OBSERVED, Options
 from sistercube.readers.selection import is_glob, select
-from sistercube.readers.source import Series, Source
+from sistercube.readers.source import Source
 from sistercube.readers.vocabulary import DISCHARGE
-
-
-@dataclass(eq=False)
-class Column:
-    """A series with what is known of it, and the role that it gets or the reason for none."""
-
-    series: Series
-    meaning: Meaning
-    role: str | None = None
-    reason: str = "not a known name"
-
-    @property
-    def name(self) -> str:
-        return self.series.name
-
-    @property
-    def is_empty(self) -> bool:
-        """Whether it holds nothing but missing values and the codes for them."""
-        data = self.series.data
-        return (
-            self.series.in_memory
-            and not self.series.fault
-            and not (data.flat[0] > -99 or (data > -99).any())
-        )
-
-
-@dataclass
-class Roles:
-    """The outcome for one file."""
-
-    columns: list[Column]
-    hints: list[str] = field(default_factory=list)
-    #: The sisters are a family of columns that only their likeness to observations can confirm.
-    is_guess: bool = False
-    #: Roles that the user named, and roles that a column has for want of a better one.
-    named: set[str] = field(default_factory=set)
-    weak: set[str] = field(default_factory=set)
-
-    def of(self, role: str) -> list[Column]:
-        return [column for column in self.columns if column.role == role]
-
-    def free(self, *quantities: str | None) -> list[Column]:
-        """The columns of numbers without a role that hold one of these quantities."""
-        return [
-            column
-            for column in self.columns
-            if column.role is None
-            and column.series.data is not None
-            and column.meaning.quantity in quantities
-        ]
-
-
-def _meaning_of(series: Series, source: Source) -> Meaning:
-    said = meaning(series.alias or series.name)
-    attrs = series.attrs
-    if "flag_values" in attrs or "flag_meanings" in attrs:
-        return Meaning(FLAG)
-    standard = words.STANDARD_NAMES.get(str(attrs.get("standard_name")))
-    if standard == "temperature":  # The same standard name serves minimum, mean and maximum.
-        extreme = re.search(r"time: (min|max)", str(attrs.get("cell_methods")))
-        by_name = said.quantity if said.quantity in HALVES["temperature"] else standard
-        standard = f"t{extreme[1]}" if extreme else by_name
-    if standard and said.quantity != FLAG:
-        said = replace(said, quantity=standard)
-    if attrs and said.quantity in (None, DISCHARGE, "evaporation"):
-        told = meaning(str(attrs.get("long_name", "")))
-        is_finer = said.quantity is None or (said.quantity, told.quantity) == ("evaporation", "pet")
-        if is_finer and (not said.origin or told.quantity not in (FLAG, OTHER)):
-            said = replace(said, quantity=told.quantity)
-        said = replace(said, origin=said.origin or told.origin)
-    if series.unit:
-        said = replace(said, unit=units.canonical(series.unit))
-    if SISTER in series.dims and said.quantity in (None, DISCHARGE) and said.origin is None:
-        said = replace(said, origin=SISTER)
-    is_flow = said.quantity == DISCHARGE or (said.quantity is None and said.origin)
-    if said.unit is None and is_flow and source.discharge_unit:
-        said = replace(said, unit=source.discharge_unit)
-    return _squared_with_unit(said, series.name)
-
-
-def _squared_with_unit(said: Meaning, name: str) -> Meaning:
-    """A unit can show that a name misleads, as in "P (mg/l)", or stand in for a name."""
-    if said.unit is None or said.quantity in (FLAG, OTHER):
-        return said
-    unit = units.parse(said.unit)
-    is_temperature = said.quantity in ("temperature", *HALVES["temperature"])
-    if unit is None:
-        is_vague = len(squeezed(name)) == 1 and said.quantity != DISCHARGE
-        return replace(said, quantity=OTHER) if is_vague else said
-    if said.quantity is None and unit.kind == "volume" and unit.period and said.origin is None:
-        return replace(said, quantity=DISCHARGE) if squeezed(name) in words.VALUE_WORDS else said
-    is_snow_depth = said.quantity == "snow" and unit.name in ("cm", "in", "m")
-    is_wrong = is_temperature != (unit.kind == "temperature")
-    return replace(said, quantity=OTHER) if is_wrong or is_snow_depth else said
 
 
 def assign(source: Source, options: Options) -> Roles:
     """Give each series its role: first as the user says, and then by its name."""
-    roles = Roles([Column(series, _meaning_of(series, source)) for series in source.series])
+    roles = Roles([Column(series, meaning_of(series, source)) for series in source.series])
+    if options.file_count > 1 and not options.is_joined and len(roles.columns) == 1:
+        # A lone column "Q" is what its file is named for, as with obs.csv and run_1.csv.
+        origin = meaning(Path(source.path).stem).origin
+        options = replace(options, plain_discharge=origin or options.plain_discharge)
     source.about_discharge |= options.is_of_observations or options.plain_discharge == SISTER
     _assign_named(roles, source, options)
     if OBSERVED not in roles.named:
-        _assign_observed(roles, source, options)
+        assign_observed(roles, source, options)
     if SISTER not in roles.named:
-        _assign_sisters(roles, source, options)
+        assign_sisters(roles, source, options)
     for role in FORCING:
-        if not roles.named & {role}:
+        if role not in roles.named:
             _assign_forcing(roles, source, role)
     _explain_the_rest(roles, source)
     return roles
-
-
-def catalogue(source: Source) -> str:
-    """A file's columns, for a message."""
-    return "Its series are " + (listing((s.name for s in source.series), 30) or "none")
 
 
 def _assign_named(roles: Roles, source: Source, options: Options) -> None:
@@ -155,7 +64,7 @@ def _assign_named(roles: Roles, source: Source, options: Options) -> None:
                 )
             continue
         if any(map(is_glob, patterns)):
-            found = _narrowed(found, role)
+            found = _narrowed(found, role, is_bare="*" in patterns)
         if len(found) > 1 and role != SISTER:
             raise InputError(
                 f"{source.path}: --column {role}={listing(patterns)} matches "
@@ -171,20 +80,21 @@ def _assign_named(roles: Roles, source: Source, options: Options) -> None:
             if column.role is not None:
                 roles.columns.append(column := replace(column))
             column.role = role
+            if role in (OBSERVED, SISTER) and column.meaning.unit is None:
+                column.meaning = replace(column.meaning, unit=source.discharge_unit)
 
 
-def _narrowed(columns: list[Column], role: str) -> list[Column]:
-    """What a glob means: not columns that have a role, nor flags, forcing or observations."""
+def _narrowed(columns: list[Column], role: str, is_bare: bool) -> list[Column]:
+    """What a glob means: no flags, forcing or observations, and a bare "*" only discharges."""
 
     def fits(column: Column) -> bool:
         said = column.meaning
         if column.role or column.series.data is None or said.quantity == FLAG:
             return False
-        is_observed = said.origin == OBSERVED or (
-            said.quantity and not said.origin and not said.label
-        )
-        is_flow = said.quantity in (None, DISCHARGE) and not _counts_rows(column)
-        return role != SISTER or (is_flow and not is_observed)
+        is_plain = said.quantity and not said.origin and not said.label
+        is_flow = said.quantity in (None, DISCHARGE) or (said.quantity == OTHER and not is_bare)
+        is_sister = is_flow and said.origin != OBSERVED and not counts_rows(column)
+        return role != SISTER or (is_sister and not (is_plain and said.quantity == DISCHARGE))
 
     return list(filter(fits, columns)) or columns
 
@@ -202,164 +112,6 @@ def _select(
     found = select(patterns, padded, by_position=by_position)
     columns = [roles.columns[places[index + 1]] for index in found or () if index + 1 in places]
     return columns if columns or not patterns else None
-
-
-def _without_twins(columns: list[Column], preferred: str | None) -> list[Column]:
-    """Keep one of each discharge that a file gives in several units: a depth, unless told."""
-    groups = defaultdict(list)
-    for column in columns:
-        groups[column.meaning.label].append(column)
-    wanted = units.parse(preferred or "mm")
-    dropped = set()
-    for group in (group for group in groups.values() if 1 < len(group) < 5):
-        found = [units.parse(column.meaning.unit or "") for column in group]
-        if None in found or len(set(found)) < len(found):
-            continue
-        kinds = [unit.kind for unit in found if unit]
-        kept = group[kinds.index(wanted.kind) if wanted and wanted.kind in kinds else 0]
-        for column in group:
-            if column is not kept and _are_proportional(column.series, kept.series):
-                column.reason = f"the same as {kept.name}, in another unit"
-                column.meaning = replace(column.meaning, quantity=OTHER)
-                dropped.add(column)
-    return [column for column in columns if column not in dropped]
-
-
-def _are_proportional(first: Series, second: Series) -> bool:
-    if not (first.in_memory and second.in_memory) or first.dims != second.dims:
-        return first.dims == second.dims
-    both = (first.data > 0) & (second.data > 0)
-    a, b = first.data[both], second.data[both]
-    # Loosely: depths are rounded, and months differ in length.
-    return not both.any() or np.abs(a / a.sum() - b / b.sum()).sum() < 0.05
-
-
-def _ambiguous(source: Source, role: str, columns: list[Column], more: str = "") -> InputError:
-    first = columns[0]
-    repeats = sum(column.name == first.name for column in columns) > 1
-    example = first.series.position if repeats else without_unit(first.name)
-    quoted = (
-        f"{role}={example}" if re.fullmatch(r"[\w.-]+", str(example)) else f"'{role}={example}'"
-    )
-    return InputError(
-        f"{source.path}: {role} is ambiguous, since it could be any of "
-        f"{listing((c.name for c in columns), 10)}; choose with --column {quoted} (columns= in "
-        f"Python){more}. {catalogue(source)}"
-    )
-
-
-def _filled(columns: list[Column]) -> list[Column]:
-    return [column for column in columns if not column.is_empty] or columns[:1]
-
-
-def _assign_observed(roles: Roles, source: Source, options: Options) -> None:
-    discharges = roles.free(None, DISCHARGE)
-    found = [c for c in discharges if c.meaning.origin == OBSERVED]
-    found = [c for c in found if c.meaning.quantity or not c.meaning.label] or found
-    has_sisters = SISTER in roles.named or any(c.meaning.origin == SISTER for c in discharges)
-    if not found and (options.plain_discharge == OBSERVED or has_sisters):
-        found = [c for c in roles.free(DISCHARGE) if c.meaning.origin is None]
-        numbered = [c for c in found if any(map(str.isdigit, c.meaning.label))]
-        if len(numbered) == len(found) - 1 >= 2:
-            found = [column for column in found if column not in set(numbered)]
-        found = found or _lone_value(roles, source)
-    if not found:
-        texts = (c for c in roles.columns if c.series.data is None and not c.meaning.label)
-        found = [c for c in texts if c.meaning.quantity == DISCHARGE or c.name.lower() == OBSERVED]
-        found = [
-            c
-            for c in found
-            if c.meaning.origin != SISTER and re.search(r": '[^']*\d", str(c.series.fault))
-        ]
-    simulated = (c.meaning.unit for c in discharges if c.meaning.origin == SISTER)
-    stated = {unit for unit in simulated if unit}
-    preferred = stated.pop() if len(stated) == 1 else options.preferred_unit
-    found = _without_twins(_filled(found), options.units.get(OBSERVED, preferred))
-    if len(found) > 1:
-        more = "; or add --column sister=GLOB if they are sisters, --along station if stations"
-        raise _ambiguous(source, OBSERVED, found, more)
-    for column in found:
-        column.role = OBSERVED
-
-
-def _lone_value(roles: Roles, source: Source) -> list[Column]:
-    """The only column of values, where the text around it speaks of discharge."""
-    unnamed = [column for column in roles.free(None) if not column.is_empty]
-    generic = [c for c in unnamed if squeezed(c.name) in words.VALUE_WORDS]
-    found = generic or ([] if source.has_header and len(roles.columns) > 1 else unnamed)
-    if len(found) != 1 or not source.about_discharge or found[0].meaning.origin:
-        return []
-    found[0].meaning = replace(
-        found[0].meaning, unit=found[0].meaning.unit or source.discharge_unit
-    )
-    return found
-
-
-def _assign_sisters(roles: Roles, source: Source, options: Options) -> None:
-    discharges = [c for c in roles.free(None, DISCHARGE) if c.meaning.origin != OBSERVED]
-    found = [c for c in discharges if c.meaning.origin == SISTER]
-    found = [c for c in found if c.name == SISTERS] or found
-    if any(column.meaning.quantity for column in found):
-        found = [
-            c
-            for c in found
-            if c.meaning.quantity
-            or not c.meaning.label
-            or _is_numbered(c)
-            or not c.name.lower().endswith(("sim", "mod"))
-        ]
-    found = [column for column in found if not _counts_rows(column)]
-    found = [c for c in found if SISTER in c.series.dims] or found
-    found = [c for c in found if not c.meaning.is_summary] or found
-    if not found and options.plain_discharge == SISTER and not roles.of(OBSERVED):
-        found = roles.free(DISCHARGE) or _lone_value(roles, source)
-        found = [column for column in found if column.meaning.origin != OBSERVED]
-    if not found:
-        found = _family([c for c in discharges if not _counts_rows(c) and not c.is_empty], roles)
-        roles.is_guess = bool(found)
-    observed = roles.of(OBSERVED)
-    preferred = observed[0].meaning.unit if observed else options.preferred_unit
-    found = _without_twins(found, options.units.get(SISTER, preferred))
-    if len({column.series.dims for column in found}) > 1 or (
-        len(found) > 1 and SISTER in found[0].series.dims
-    ):
-        raise _ambiguous(source, SISTER, found)
-    for column in found:
-        column.role = SISTER
-
-
-def _is_numbered(column: Column) -> bool:
-    return any(map(str.isdigit, column.meaning.label))
-
-
-def _counts_rows(column: Column) -> bool:
-    """A run's number or a row's, which goes up in ones or not at all."""
-    data = column.series.data
-    if (
-        not column.series.in_memory
-        or data.ndim > 1
-        or len(data) < 3
-        or data[0] % 1
-        or column.meaning.quantity
-    ):
-        return False
-    steps = np.diff(data)
-    is_label = column.name.lower() in ("run", "member", "model", "ensemble", "realization", "ens")
-    is_count = column.meaning.origin is None and data[0] in (0, 1) and np.all(steps == 1)
-    return bool(is_count or (is_label and np.all(data % 1 == 0) and not steps.any()))
-
-
-def _family(columns: list[Column], roles: Roles) -> list[Column]:
-    """The columns, if their names differ in a number or a letter alone and are not places."""
-    stems = {re.sub(r"\d+|(?<=[_ .-])[a-z]$", "#", without_unit(c.name).lower()) for c in columns}
-    if len(columns) < 2 or len(stems) > 1 or "#" not in (stem := stems.pop()):
-        return []
-    if stem.startswith("column #") or re.sub(r"[\W_]", "", stem) in words.KEYS["station"] | {
-        "well"
-    }:
-        return []
-    has_long_numbers = re.search(r"\d{6}", columns[0].name) and "seed" not in stem
-    return [] if has_long_numbers else columns
 
 
 def _assign_forcing(roles: Roles, source: Source, role: str) -> None:
@@ -396,7 +148,7 @@ def _best(roles: Roles, source: Source, quantity: str, role: str) -> list[Column
     found = [column for column in found if not column.is_empty]
     found = [column for column in found if column.meaning.origin != SISTER] or found
     if len(found) > 1:
-        error = _ambiguous(source, role, found)
+        error = ambiguous(source, role, found)
         # With sisters at hand, no model needs the forcing.
         if not roles.of(SISTER):
             raise error
@@ -417,12 +169,12 @@ def _explain_the_rest(roles: Roles, source: Source) -> None:
             column.reason = "text"
         elif column.is_empty:
             column.reason = "no values"
-        elif quantity == FLAG or (quantity is None and _counts_rows(column)):
+        elif quantity == FLAG or (quantity is None and counts_rows(column)):
             column.reason = "a flag, a code or a count"
         elif quantity in (None, DISCHARGE):
             column.reason = "no role was found; --column can give it one"
             unknown.append(column.name)
-        elif column.reason == Column.reason:
+        elif not column.reason:
             column.reason = "another quantity" if quantity == OTHER else "not needed"
     if unknown:
         roles.hints.append(hint_for(source.path, unknown, has_observed=bool(roles.of(OBSERVED))))

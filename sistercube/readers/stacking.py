@@ -85,7 +85,7 @@ def _share_unit(members: dict[str, Part | InputError]) -> None:
     unstated = stated.pop(None, 0)
     if not stated:
         return
-    unit = stated.most_common(1)[0][0]
+    unit = str(stated.most_common(1)[0][0])
     if unstated:
         warn(f"{unstated} of the files state no unit, and are taken to be in {unit} like the rest")
     for label, part in parts.items():
@@ -104,7 +104,7 @@ def _stacked_coords(parts: dict[int, Part], count: int) -> dict[str, xr.Variable
         is_place = name in ("area", "latitude", "longitude") or first.dtype.kind == "U"
         if first.ndim == 0 and is_place:
             blank = "" if first.dtype.kind == "U" else np.nan
-            values = [found[i].item() if i in found else blank for i in range(count)]
+            values = [found[i].values.item() if i in found else blank for i in range(count)]
             coords[name] = xr.Variable(STATION, np.array(values), first.attrs)
         elif SISTER not in first.dims and all(first.equals(coord) for coord in found.values()):
             coords[name] = first
@@ -146,7 +146,7 @@ def _stacked(
     attrs = {
         k: v
         for k, v in found[0].attrs.items()
-        if all(np.array_equal(o.attrs.get(k), v) for o in found)
+        if all(np.array_equal(o.attrs.get(k, ()), v) for o in found)
     }
     if stated := [v.attrs["units"] for v in found if "units" in v.attrs]:
         attrs["units"] = stated[0]

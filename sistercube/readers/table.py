@@ -12,14 +12,15 @@ from sistercube.readers import workbook
 from sistercube.readers.columns import Columns, read_columns
 from sistercube.readers.content import as_lines
 from sistercube.readers.layout import Layout, find_layout
-from sistercube.readers.lines import DATE, NUMBER, SPACE
+from sistercube.readers.lines import DATE, NUMBER, SPACE, TEXT
 from sistercube.readers.long_form import find_keys, widen
-from sistercube.readers.meanings import key_role, place_role, square_kilometres
+from sistercube.readers.meanings import key_role, place_role, square_kilometres, squeezed
 from sistercube.readers.options import KEY_ROLES, Options
 from sistercube.readers.preamble import part_fortran_dates, read_preamble
 from sistercube.readers.selection import select
 from sistercube.readers.source import Series, Source
 from sistercube.readers.timing import find_times, is_time_name
+from sistercube.readers.vocabulary import UNIT_WORDS
 
 _SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACE: "spaces"}
 #: Dates and labels come first or last, and a wide table's other columns need no closer look.
@@ -105,12 +106,15 @@ def _source(path: str, form: str, data: bytes, layout: Layout, options: Options)
     source = Source(path, form, stamps, [], has_header=layout.header.line is not None, notes=notes)
     source.spent = [(table.name(column), TIME) for column in timing]
     keys = find_keys(table, source, given, timing)
-    source.spent += [(table.name(column), role) for role, column in keys.items()]
+    source.spent += [(table.name(column), f"{role} labels") for role, column in keys.items()]
     spent = {*timing, *keys.values()}
     source.series = [_series(table, c) for c in range(len(table.arrays)) if c not in spent]
-    widen(source, {role: table.text(column) for role, column in keys.items()})
+    labels = {role: table.text(column) for role, column in keys.items()}
+    stated = _unit_column(table, source)
+    widen(source, labels, stated)
     _take_places(source)
-    read_preamble(source, layout.preamble)
+    first_row = zip(layout.sample[0], layout.header.kinds[:_EDGE_COLUMNS], strict=False)
+    read_preamble(source, layout.preamble, [cell for cell, kind in first_row if kind == TEXT])
     _tell_of_the_rest(source, table)
     return source
 
@@ -119,6 +123,16 @@ def _series(table: Columns, column: int) -> Series:
     values, fault = table.numbers(column)
     unit = table.layout.header.units[column]
     return Series(table.name(column), values, position=column + 1, unit=unit, fault=fault)
+
+
+def _unit_column(table: Columns, source: Source) -> np.ndarray | None:
+    """The unit of each row's value, where a column gives it."""
+    for column, kind in enumerate(table.layout.header.kinds[:_EDGE_COLUMNS]):
+        if kind == TEXT and squeezed(table.name(column)) in UNIT_WORDS:
+            source.series = [series for series in source.series if series.position != column + 1]
+            source.spent.append((table.name(column), "units"))
+            return table.text(column)
+    return None
 
 
 def _take_places(source: Source) -> None:

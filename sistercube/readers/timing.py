@@ -3,16 +3,22 @@
 import re
 
 import numpy as np
-import pandas as pd
 
 from sistercube.cube.names import LEAD_TIME
 from sistercube.cube.time import DAY
 from sistercube.errors import InputError, warn
 from sistercube.readers import dates
 from sistercube.readers import vocabulary as words
-from sistercube.readers.cells import is_missing, is_number, plain
+from sistercube.readers.cells import is_missing, is_number
 from sistercube.readers.columns import Columns
-from sistercube.readers.lines import CLOCK, DATE, EMPTY, NUMBER, TEXT
+from sistercube.readers.date_parts import (
+    clock_fields,
+    from_parts,
+    named_parts,
+    time_cells,
+    unnamed_parts,
+)
+from sistercube.readers.lines import CLOCK, DATE, EMPTY, JUDGED_COLUMNS, NUMBER, TEXT
 from sistercube.readers.meanings import OTHER, key_role, meaning, squeezed, tokens, without_brackets
 from sistercube.readers.source import STANDARD, Stamps
 
@@ -23,7 +29,6 @@ _DATE_WORDS = words.TIME_WORDS - {"time", "day", "month", "period", "data", "val
 _WITH_TIME = words.TIME_WORDS | words.STEP_WORDS | words.ZONES.keys() | {"local"}
 _YEAR_FIRST = re.compile(r"(1[7-9]|2[0-2])\d\d((0\d|1[0-2])\d\d|[0-3]\d\d)")
 _YEAR_LAST = re.compile(r"\d{3,4}(1[7-9]|2[0-2])\d\d")
-_WIDEST = 100
 
 
 def is_time_name(name: str) -> bool:
@@ -34,13 +39,13 @@ def is_time_name(name: str) -> bool:
 def find_times(table: Columns, given: list[int], notes: list[str]) -> tuple[Stamps, list[int]]:
     """The table's times and the columns that hold them. Rows of bare separators are dropped."""
     names, kinds = table.layout.header.names, table.layout.header.kinds
-    parts = _named_parts(table)
+    parts = named_parts(table)
     if "year" not in parts and DATE not in kinds and not given:
-        found = _unnamed_parts(table)
+        found = unnamed_parts(table)
         if len(found) > 1 or table.layout.header.line is None or "month" in parts:
             parts = found | parts
     if len(given) > 1 and kinds[given[0]] == NUMBER:
-        return _from_parts(
+        return from_parts(
             table, dict(zip(("year", "month", "day", "hour", "minute"), given, strict=False))
         )
     if {"month", "day"} <= parts.keys() and "year" not in parts and DATE not in kinds and not given:
@@ -50,7 +55,7 @@ def find_times(table: Columns, given: list[int], notes: list[str]) -> tuple[Stam
         )
     column = given[0] if given else _date_column(table, parts)
     if column is None and "year" in parts:
-        return _from_parts(table, parts)
+        return from_parts(table, parts)
     if column is None:
         column = _step_column(table)
     if column is None:
@@ -61,7 +66,7 @@ def find_times(table: Columns, given: list[int], notes: list[str]) -> tuple[Stam
             )
         steps = np.arange(1, len(table.lines) + 1)
         return Stamps(steps, None, lambda row: f"{table.path}, line {table.lines[row]}"), []
-    cells = _whole_cells(table, column)
+    cells = time_cells(table, column)
     used = [column]
     if table.options.date_format in (None, "excel") and is_number(cells[0]):
         stamps = _from_numbers(table, column, cells, notes)
@@ -72,7 +77,7 @@ def find_times(table: Columns, given: list[int], notes: list[str]) -> tuple[Stam
             cells = cells + np.where([is_missing(c.replace(":", "")) for c in more], "", " " + more)
         stamps = _parsed(table, column, cells, notes)
     if stamps.calendar and "hour" in parts and len(used) == 1 and not (stamps.values % DAY).any():
-        clock = {"year": np.full(len(cells), 1970)} | _clock_fields(table, parts)
+        clock = {"year": np.full(len(cells), 1970)} | clock_fields(table, parts)
         stamps.values += dates.from_fields(clock, stamps.place, str).values
     if LEAD_TIME in map(key_role, names[:20]) and _ISSUE_WORDS & set(tokens(names[column])):
         raise InputError(
@@ -87,29 +92,6 @@ def _parsed(table: Columns, column: int, cells: np.ndarray, notes: list[str]) ->
         return table.place(row, column)
 
     return dates.parse(cells, place, table.options.date_format, notes)
-
-
-def _whole_cells(table: Columns, column: int) -> np.ndarray:
-    """The cells of a time column. A row without one must have no values either."""
-    cells = table.arrays[column]
-    if cells.dtype.kind == "U":
-        letters = cells[:, None].view(np.uint32)
-        if letters[:, [0, -1]].min() > ord(" ") and letters.max() < 128 and cells[0][0] != "=":
-            return cells  # They fill one width, and need no tidying.
-    cells = table.text(column)
-    blank = cells == ""
-    if blank.any():
-        numeric = (c for c, kind in enumerate(table.layout.header.kinds) if kind == NUMBER)
-        for other in numeric:
-            if (filled := blank & (table.text(other) != "")).any():
-                place = table.place(int(filled.argmax()), column)
-                raise InputError(
-                    f"{place}: the row has values but no time; give it one, or remove it"
-                )
-        table.keep(~blank)
-    if blank.all():
-        raise InputError(f"{table.place(0, column) if len(table.lines) else table.path}: no times")
-    return cells[~blank]
 
 
 def _date_column(table: Columns, parts: dict[str, int]) -> int | None:
@@ -127,7 +109,7 @@ def _date_column(table: Columns, parts: dict[str, int]) -> int | None:
         return min(dated, key=rank)
     if dated or ("year" in parts and len(parts) > 1):
         return dated[0] if dated else None
-    named = [c for c, name in enumerate(names[:_WIDEST]) if _may_be_time(table, c, name)]
+    named = [c for c, name in enumerate(names[:JUDGED_COLUMNS]) if _may_be_time(table, c, name)]
     if not named and table.options.date_format and TEXT in kinds:
         return kinds.index(TEXT)
     unnamed = (c for c, name in enumerate(names[:3]) if meaning(name).quantity in (None, OTHER))
@@ -139,16 +121,12 @@ def _may_be_time(table: Columns, column: int, name: str) -> bool:
         return False
     if squeezed(name) in ("data", "valid"):  # A date in Italian, and values in English.
         return _looks_dated(table, column)
-    return any(re.search(r"\d", cell) for cell in _sampled(table, column))
-
-
-def _sampled(table: Columns, column: int) -> list[str]:
-    return [plain(row[column]) for row in table.layout.sample if len(row) > column] or [""]
+    return any(re.search(r"\d", cell) for cell in table.sampled(column))
 
 
 def _looks_dated(table: Columns, column: int) -> bool:
     """Whether numbers without a telling name are compact dates, as a station's id is not."""
-    cells = _sampled(table, column)
+    cells = table.sampled(column)
     compact = all(
         c.isdigit() and len(c) in (6, 8, 10, 12, 14) and "18" <= c[:2] <= "21" for c in cells
     )
@@ -158,7 +136,7 @@ def _looks_dated(table: Columns, column: int) -> bool:
 def _step_column(table: Columns) -> int | None:
     """A column that counts the steps."""
     names, kinds = table.layout.header.names, table.layout.header.kinds
-    if kinds[0] == TEXT and re.search(r"\d{4}", _sampled(table, 0)[0]) and not key_role(names[0]):
+    if kinds[0] == TEXT and re.search(r"\d{4}", table.sampled(0)[0]) and not key_role(names[0]):
         return 0  # Dates in a form that is not known must not pass for no dates.
     for column, name in enumerate(names[:3]):
         word = squeezed(name)
@@ -178,7 +156,7 @@ def _clock_columns(table: Columns, column: int, cells: np.ndarray) -> list[int]:
     names, kinds = table.layout.header.names, table.layout.header.kinds
     date_format = table.options.date_format
     found = []
-    if CLOCK in kinds and not any(":" in cell for cell in _sampled(table, column)):
+    if CLOCK in kinds and not any(":" in cell for cell in table.sampled(column)):
         found.append(kinds.index(CLOCK))
     if date_format is None and (found or ":" in cells[0]):
         zones = (c for c, n in enumerate(names) if squeezed(n) in ("tz", "tzcd", "timezone"))
@@ -224,7 +202,7 @@ def _compact(
     table: Columns, column: int, cells: np.ndarray, notes: list[str], is_named: bool
 ) -> Stamps | None:
     """Dates such as 20000131, 31012000, 200001 or 01.2000; None if the numbers are not dates."""
-    first, sample = cells[0], _sampled(table, column)
+    first, sample = cells[0], table.sampled(column)
     if all(map(_YEAR_LAST.fullmatch, sample)) and not all(map(_YEAR_FIRST.fullmatch, sample)):
         parted = np.array([f"{c[:-6]}/{c[-6:-4]}/{c[-4:]}" for c in cells], dtype=object)
         try:
@@ -240,109 +218,3 @@ def _compact(
     if not is_year or not dates.is_date(first) or (len(first) == 4 and not is_named):
         return None
     return _parsed(table, column, cells, notes)
-
-
-def _named_parts(table: Columns) -> dict[str, int]:
-    """The columns named as year, month, day and so on."""
-    parts: dict[str, int] = {}
-    kinds = table.layout.header.kinds
-    for column, name in enumerate(table.layout.header.names[:_WIDEST]):
-        is_month_name = kinds[column] == TEXT and dates.month_number(_sampled(table, column)[0])
-        if kinds[column] != NUMBER and not is_month_name:
-            continue
-        word = squeezed(name)
-        for part, known in words.DATE_PARTS.items():
-            if word in known and part not in parts and (part != "minute" or "hour" in parts):
-                parts[part] = column
-                break
-    letters = [name.lower() for name in table.layout.header.names[:4]]
-    if {"y", "m", "d"} <= set(letters):
-        parts |= {part: letters.index(part[0]) for part in ("year", "month", "day")}
-    if "day" in parts and "month" not in parts:
-        parts.setdefault("doy", parts.pop("day"))
-    return parts
-
-
-def _unnamed_parts(table: Columns) -> dict[str, int]:
-    """Without known names: a column of years, with months and days beside it."""
-    ranges, names = [], table.layout.header.names
-    for column in range(min(len(table.arrays), 7)):
-        values = table.numbers(column)[0] if table.layout.header.kinds[column] == NUMBER else None
-        is_whole = values is not None and all(c.isdigit() for c in _sampled(table, column))
-        is_whole = (
-            is_whole
-            and meaning(names[column]).quantity in (None, OTHER)
-            and not meaning(names[column]).origin
-        )
-        ranges.append(
-            np.nanpercentile(values, [1, 99], method="nearest")
-            if values is not None and is_whole
-            else (-1, np.inf)
-        )
-
-    def within(column: int, low: int, high: int) -> bool:
-        return 0 <= column < len(ranges) and low <= ranges[column][0] <= ranges[column][1] <= high
-
-    year = next((column for column in range(len(ranges)) if within(column, 1700, 2300)), None)
-    if year is None or DATE in table.layout.header.kinds:
-        return {}
-    if within(year - 1, 1, 31) and within(year - 2, 1, 31):
-        if within(year - 1, 1, 12) == within(year - 2, 1, 12):
-            raise InputError(
-                f"{table.path}: which of columns {year - 1} and {year} is the month is ambiguous; "
-                "give the positions of year, month and day with --column time=Y,M,D"
-            )
-        month, day = (year - 1, year - 2) if within(year - 1, 1, 12) else (year - 2, year - 1)
-        return {"year": year, "month": month, "day": day}
-    if not within(year + 1, 1, 12):
-        return {"year": year} | ({"doy": year + 1} if within(year + 1, 1, 366) else {})
-    parts = {"year": year, "month": year + 1}
-    for offset, part, most in ((2, "day", 31), (3, "hour", 24), (4, "minute", 59)):
-        repeats = pd.DataFrame({p: table.arrays[c] for p, c in parts.items()}).duplicated().mean()
-        if repeats < 0.3 or not within(year + offset, int(part == "day"), most):
-            break
-        parts[part] = year + offset
-    return parts
-
-
-def _whole_numbers(table: Columns, column: int, part: str) -> np.ndarray:
-    values, fault = table.numbers(column)
-    if part == "month" and values is None:
-        values = np.array([dates.month_number(cell) or np.nan for cell in table.text(column)])
-    if values is None:
-        raise InputError(str(fault))
-    odd = ~(np.abs(values) < 1e6) | (values != np.rint(values)) | (values < 0)
-    if odd.any():
-        row = int(odd.argmax())
-        raise InputError(
-            f"{table.place(row, column)}: {table.text(column)[row]!r} is not a {part}; correct it"
-        )
-    return values.astype("int64")
-
-
-def _clock_fields(table: Columns, parts: dict[str, int]) -> dates.Fields:
-    fields = {p: _whole_numbers(table, parts[p], p) for p in ("hour", "minute") if p in parts}
-    if "hour" in fields and "minute" not in fields and np.median(fields["hour"]) > 24:
-        fields["hour"], fields["minute"] = np.divmod(fields["hour"], 100)
-    return fields
-
-
-def _from_parts(table: Columns, parts: dict[str, int]) -> tuple[Stamps, list[int]]:
-    _whole_cells(table, parts["year"])
-    wanted = ("year", "month", "day") if "day" in parts or "doy" not in parts else ("year", "doy")
-    fields = {part: _whole_numbers(table, parts[part], part) for part in wanted if part in parts}
-    if fields["year"].max() < 100:
-        fields["year"] = dates.full_years(fields["year"])
-    used, kinds = list(parts.values()), table.layout.header.kinds
-
-    def place(row: int) -> str:
-        return table.place(row, parts["year"])
-
-    def text(row: int) -> str:
-        return "-".join(table.text(column)[row] for column in used)
-
-    stamps = dates.from_fields(fields | _clock_fields(table, parts), place, text)
-    if CLOCK in kinds and "hour" not in parts:
-        used.append(kinds.index(CLOCK))
-        stamps.values += dates.parse("1970-01-01 " + table.text(used[-1]), place, None, []).values
-    return stamps, used

@@ -18,7 +18,7 @@ QUANTITIES = {
         prutok prietok pretok virtaama rennsli расход 流量"""
     ),
     "precipitation": _words(
-        """p pr pp ppt tp rr pre pcp prcp prec precip precipitation precipitations ptot prectot
+        """p pr pp ppt tp rr rsk pre pcp prcp prec precip precipitation precipitations ptot prectot
         prectotcorr pluie pluies niederschlag precipitacion precipitacao precipitazione lluvia
         chuva pioggia neerslag nederbord nederbordsmangd nedbor opad srazky sadanta осадки 降水量"""
     ),
@@ -34,11 +34,11 @@ QUANTITIES = {
         evapotranspiracion evapotranspiracao verdamping"""
     ),
     "temperature": _words(
-        """t ta tg tm tas tav tmp tair t2m temp temperature temperatur temperatura temperatuur
+        """t ta tg tm tmk tas tav tmp tair t2m temp temperature temperatur temperatura temperatuur
         airtemp lufttemperatur tmoy tmed lampotila температура 气温"""
     ),
-    "tmin": _words("tmin tn tmn tasmin"),
-    "tmax": _words("tmax tx tmx tasmax"),
+    "tmin": _words("tmin tn tmn tnk tasmin"),
+    "tmax": _words("tmax tx tmx txk tasmax"),
 }
 OBSERVED_WORDS = _words(
     """obs observed observation observations measured meas gauged gaged observe observes observee
@@ -62,8 +62,10 @@ NEUTRAL_WORDS = MEAN_WORDS | _words(
 FLAG_WORDS = _words(
     """flag flags flg qc qa qf qual quality qualite qualification qcode code cd status statut sym
     symbol grade approval valid validated remark remarks comment comments mask kvalitet qualitat
-    count id index idx no nr num number n weight weights filled infilled estimated method type"""
+    val source weight weights filled infilled estimated"""
 )
+#: These make a flag or a count only at either end of a name.
+COUNT_WORDS = _words("count id index idx no nr num number n method type")
 #: Words that make a column some other thing than the one that the rest of its name suggests.
 OTHER_WORDS = _words(
     """error err sd std stdev stddev sigma var variance spread uncertainty lower upper residual
@@ -83,10 +85,9 @@ PUBLISHED_NAMES = {
     "tsd_q_l": "discharge (l/s)",  # CAMELS-FR
     "resultat_obs_elab": "discharge (l/s)",  # Hub'Eau
     "resultat_obs": "discharge (l/s)",
-    "discharge_spec": "discharge (mm)",  # CAMELS-GB and its followers
-    "discharge_vol": "discharge (m3/s)",
-    "discharge_spec_obs": "observed discharge (mm)",
-    "discharge_vol_obs": "observed discharge (m3/s)",
+    "cout": "simulated discharge",  # HYPE
+    "rout": "observed discharge",
+    "flo_out": "simulated discharge",  # SWAT
     "dis": "simulated discharge",  # LISFLOOD, EFAS and GloFAS
     "dis06": "simulated discharge",
     "dis24": "simulated discharge",
@@ -114,7 +115,11 @@ STANDARD_NAMES = {
     "air_temperature": "temperature",
 }
 #: Names that say nothing of what a column holds.
-VALUE_WORDS = _words("value values val valeur wert messwert valor valore waarde verdi varde data")
+VALUE_WORDS = _words(
+    """value values valeur wert messwert mittelwert valor valore waarde verdi varde data"""
+)
+UNIT_WORDS = _words("unit units unitofmeasure unite einheit unidad uom")
+LEVEL_WORDS = _words("stage level waterlevel wasserstand hauteur")
 
 TIME_WORDS = _words(
     """date dates datesr datum data fecha dato datetime time timestamp zeit zeitstempel zeitpunkt

@@ -84,6 +84,26 @@ def test_one_discharge_in_two_units_is_one_series(table, flow):
     np.testing.assert_allclose(river["sister_prediction"], [flow])
 
 
+def test_specific_discharge_and_volume_are_twins_without_stated_units(table, flow):
+    river = sc.read(table(discharge_vol_sim_hbv=5 * flow, discharge_spec_sim_hbv=flow))
+    np.testing.assert_allclose(river["sister_prediction"], [flow])
+
+
+def test_a_doubtful_simulation_is_not_dropped_in_silence(table, flow):
+    path = table(obs=flow, sim_1=flow, sim_base=flow, sim_flag=0)
+    with pytest.warns(sc.SistercubeWarning, match="sim_base seem.*--column sister="):
+        assert sc.read(path).sizes["sister"] == 1
+    river = sc.read(path, columns={"sister": "sim_*"})
+    assert river["sister"].values.tolist() == ["sim_1", "sim_base"]
+
+
+def test_temperatures_without_a_unit_that_cannot_be_celsius(table):
+    with pytest.warns(sc.SistercubeWarning, match="taken for K"):
+        np.testing.assert_allclose(sc.read(table(T=283.15))["temperature"], 10)
+    with pytest.warns(sc.SistercubeWarning, match="--units temperature=degF"):
+        sc.read(table(T=77))
+
+
 def test_forcing_is_put_together_and_converted(table):
     columns = {"rain [kg m-2 s-1]": 1 / 86400, "snow [mm]": 2, "Tmin (F)": 32, "Tmax (K)": 283.15}
     river = sc.read(table(**columns, **{"pet (in)": 0.1})).isel(time=0)

@@ -32,6 +32,14 @@ def test_plain_discharge_is_a_sister_when_observations_come_apart(table, flow):
     assert sc.read(runs, along="sister").sizes["sister"] == 2
 
 
+def test_a_gauge_among_files_of_sisters_is_not_one_of_them(table, flow):
+    marked = [table("gauge.csv", Q=flow), table("a.csv", sim=flow), table("b.csv", sim=flow)]
+    named = [table(f"{name}.csv", Q=flow * k) for name, k in (("obs", 1), ("run1", 2), ("run2", 3))]
+    for river in (sc.read(marked, along="sister"), sc.read(named)):
+        np.testing.assert_allclose(river["observed"], flow)
+        assert river.sizes["sister"] == 2
+
+
 def test_the_stamp_moves_the_model_and_not_the_observations(table, flow):
     model, gauge = table("model.csv", sim=flow.shift(1)), table("gauge.csv", obs=flow)
     with pytest.warns(sc.SistercubeWarning, match="--stamp end"):

@@ -57,6 +57,12 @@ FORMS = {
     "remarks": (PLAIN.replace("Q", "Q,note").replace("1.5", '1.5,"ice, then\nthaw"'), None),
     "line break in a name": (PLAIN.replace("Q", '"Q\n(l/s)"'), "l s-1"),
     "year, month and day in Finnish": (rows("%Y,%m,%d,{}", "vuosi,kk,pv,virtaama\n"), None),
+    "unit in a column": (rows("%F,{},ft^3/s", "time,value,unit_of_measure\n"), "ft3 s-1"),
+    "unit in a group's title": (
+        rows("%F;{};9", ";Tageswerte Abfluss [m³/s]\nDatum;Mittelwert;Maximum\n"),
+        "m3 s-1",
+    ),
+    "hype": (rows("%F\t{}", "DATE\trout\nUNITS\tm3/s\n"), "m3 s-1"),
     "comment among rows": (PLAIN.replace("2020-02", "# gauge moved\n2020-02"), None),
     "total below": (PLAIN + "Total,1238.75\n", None),
     "usgs": (
@@ -287,6 +293,18 @@ def test_a_long_table_of_stations_brings_their_areas_and_lead_times(write):
     assert river["area"].values.tolist() == [10, 20]
     assert river["observed"].dims == ("time", "station")
     assert river["sister_prediction"].sel(station="B", lead_time=6).values.tolist() == [[26] * 3]
+
+
+def test_each_variable_of_a_long_table_has_its_own_unit(write):
+    text = rows("%F,discharge,{},l/s", "date,variable,value,unit\n") + rows("%F,precip,2,in")
+    river = sc.read(write(text))
+    assert river["observed"].attrs["units"] == "l s-1"
+    assert river["precipitation"].values.tolist() == [50.8] * 3
+
+
+def test_a_nameless_value_is_no_discharge_where_the_text_speaks_of_levels(write):
+    with pytest.raises(sc.InputError, match="--column observed=NAME"):
+        sc.read(write(rows("%F,{}", "# Discharge station, water level\ndate,value\n")))
 
 
 def test_a_column_for_each_station(write):
