@@ -28,16 +28,17 @@ class Networks:
     """Networks that each miss some of the years. They learn the response over its size."""
 
     def layout(self, width: int) -> Mapping[str, Output]:
-        sizes = {"network": _NETWORKS, "weight_row": width + EXTRA_ROWS, "hidden": HIDDEN}
+        sizes = {"network": _NETWORKS, "weight_row": width + 1 + EXTRA_ROWS, "hidden": HIDDEN}
         return {"weight": Output(sizes, "float32")}
 
     def learn(self, rows: Table, rng: np.random.Generator) -> tuple[State, np.ndarray]:
         values, size = _squashed(rows.inputs), rows.inputs.size
+        response = rows.response / size
         networks, held_out = [], np.empty((len(size), len(GRID)))
         for held in rows.folds(_NETWORKS):
             weights = _first_weights(values.shape[1], rng)
             batches = _batches(rows.importance * ~held, rng)
-            descend(weights, values, rows.response / size, batches, GRID, _RATE, _DECAY / len(size))
+            descend(weights, values[batches], response[batches], GRID, _RATE, _DECAY / len(size))
             networks.append(weights)
             held_out[held] = evaluate(weights, values[held], len(GRID))
         return {"weight": np.array(networks)}, held_out * size[:, None]
@@ -49,14 +50,16 @@ class Networks:
 
 
 def _squashed(inputs: Inputs) -> np.ndarray:
-    return np.arcsinh(inputs.values).astype("float32", order="C")
+    """The inputs with their tails drawn in, and a column of ones."""
+    values = np.column_stack([np.arcsinh(inputs.values), np.ones(len(inputs.values))])
+    return values.astype("float32", order="C")
 
 
 def _first_weights(width: int, rng: np.random.Generator) -> np.ndarray:
     """Small random weights, and the shape of a logistic distribution."""
     weights = np.zeros((width + EXTRA_ROWS, HIDDEN), "float32")
-    weights[:width] = rng.normal(0, 0.5 / width**0.5, (width, HIDDEN))
-    weights[width + 1 : width + 4] = rng.normal(0, 0.03, (3, HIDDEN))
+    weights[: width - 1] = rng.normal(0, 0.5 / width**0.5, (width - 1, HIDDEN))
+    weights[width : width + 3] = rng.normal(0, 0.03, (3, HIDDEN))
     weights[-1, : len(GRID)] = np.log(0.6 * np.abs(np.log(GRID / (1 - GRID))) + 0.01)
     return weights
 

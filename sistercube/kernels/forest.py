@@ -12,6 +12,7 @@ from sistercube.kernels.jit import kernel
 BINS = 32
 CLASSES = 16
 _BLOCK = 64
+_NO_GAIN = 1e-12
 
 
 @kernel()
@@ -26,28 +27,39 @@ def _partition(bins: np.ndarray, rows: np.ndarray, predictor: int, threshold: in
     return left
 
 
-@kernel(fastmath={"reassoc"})
-def _best_threshold(
-    counts: np.ndarray, share: np.ndarray, weight: np.ndarray, total: int, leaf: int
-) -> tuple[float, int]:
-    """The split with the largest two-sample Anderson-Darling statistic, and that statistic.
+@kernel()
+def _count(
+    bins: np.ndarray, below: np.ndarray, rows: np.ndarray, column: int, out: np.ndarray
+) -> None:
+    """Count the rows in or below each bin and class (bin, class), four classes to an addition."""
+    out.fill(0)
+    for row in rows:
+        source, target = np.uint64(row), np.uint64(bins[np.uint64(row), column])
+        for word in range(CLASSES // 4):
+            out[target, word] += below[source, word]
+    for b in range(1, BINS):
+        for word in range(CLASSES // 4):
+            out[b, word] += out[b - 1, word]
 
-    ``counts`` (bin, class) holds the rows in or below each class, and ``share`` the node's.
-    """
-    best, threshold = 0.0, 0
+
+@kernel()
+def _best_threshold(counts: np.ndarray, leaf: int, scratch: np.ndarray) -> tuple[float, int]:
+    """The largest two-sample Anderson-Darling statistic of a split, and that split's bin."""
+    total, share, weight = np.int64(counts[-1, -1]), scratch[0], scratch[1]
+    for c in range(CLASSES):
+        share[c] = counts[-1, c] / total
+        weight[c] = 1 / (share[c] * (1 - share[c]) + 0.02)
+    best, threshold, previous = 0.0, 0, np.int64(0)
     for b in range(BINS - 1):
-        left = counts[b, CLASSES - 1]
-        if left > total - leaf:
-            break
-        if left >= leaf:
+        left = np.int64(counts[b, -1])
+        if left > previous and leaf <= left <= total - leaf:
             gain = 0.0
-            for c in range(CLASSES):
+            for c in range(CLASSES - 1):
                 gain += weight[c] * (counts[b, c] - left * share[c]) ** 2
             gain /= left * (total - left)
             if gain > best:
                 best, threshold = gain, b
-        for c in range(CLASSES):
-            counts[b + 1, c] += counts[b, c]
+        previous = left
     return best, threshold
 
 
@@ -64,37 +76,25 @@ def grow(
 ) -> None:
     """Grow one tree on ``rows``, breadth first, into three arrays of zeros.
 
-    ``below`` (row, class) is 1 where a row's response is in or below a class, as all are in the
-    last. Each node tries the predictors in its row of ``candidates``, and leaves ``leaf`` rows or
-    more on each side.
+    ``below`` (row, class), of 16 bits, is 1 where a row's response is in or below a class, as all
+    are in the last. Each node tries the predictors in its row of ``candidates``, and leaves
+    ``leaf`` rows or more on each side.
     """
     start, stop = np.zeros(child.size, np.int64), np.zeros(child.size, np.int64)
-    counts = np.zeros((BINS, CLASSES), np.float32)
-    share, weight = np.zeros(CLASSES), np.zeros(CLASSES)
+    words, scratch = np.zeros((BINS, CLASSES // 4), np.uint64), np.zeros((2, CLASSES))
+    packed, counts = below.view(np.uint64), words.view(np.uint16)
     stop[0], used = rows.size, 1
     for node in range(child.size):
         own = rows[start[node] : stop[node]]
         if own.size < 2 * leaf or used + 2 > child.size:
             continue
-        for c in range(CLASSES):
-            share[c] = 0.0
-        for row in own:
-            for c in range(CLASSES):
-                share[c] += below[row, c]
-        for c in range(CLASSES):
-            share[c] /= own.size
-            weight[c] = 1 / (share[c] * (1 - share[c]) + 0.02)
-        best = 0.0
+        best = _NO_GAIN
         for column in candidates[node]:
-            counts.fill(0)
-            for row in own:
-                b = bins[row, column]
-                for c in range(CLASSES):
-                    counts[b, c] += below[row, c]
-            gain, cut = _best_threshold(counts, share, weight, own.size, leaf)
+            _count(bins, packed, own, column, words)
+            gain, cut = _best_threshold(counts, leaf, scratch)
             if gain > best:
                 best, predictor[node], threshold[node] = gain, column, cut
-        if best > 0:
+        if best > _NO_GAIN:
             middle = start[node] + _partition(bins, own, predictor[node], threshold[node])
             start[used], stop[used] = start[node], middle
             start[used + 1], stop[used + 1] = middle, stop[node]
@@ -121,24 +121,23 @@ def sort_into_nodes(
             span[left + 1, 0], span[left + 1, 1] = middle, stop
 
 
-@kernel(inline="always")
-def _leaf(bins: np.ndarray, predictor: np.ndarray, threshold: np.ndarray, child: np.ndarray) -> int:
-    node = 0
-    while child[node] > 0:
-        node = child[node] + (bins[predictor[node]] > threshold[node])
-    return node
-
-
 @kernel()
 def leaves(
     bins: np.ndarray, predictor: np.ndarray, threshold: np.ndarray, child: np.ndarray
 ) -> np.ndarray:
     """The leaf (tree, row) that each row reaches in each of some trees (tree, node)."""
-    out = np.empty((child.shape[0], bins.shape[0]), np.int16)
+    out = np.zeros((child.shape[0], bins.shape[0]), np.int16)
     for tree in range(child.shape[0]):
-        own = predictor[tree], threshold[tree], child[tree]
-        for row in range(bins.shape[0]):
-            out[tree, row] = _leaf(bins[row], own[0], own[1], own[2])
+        # All rows take one step at a time, so that the processor has no branch to guess.
+        moving = True
+        while moving:
+            moving = False
+            for row in range(bins.shape[0]):
+                node = np.uint16(out[tree, row])
+                left = child[tree, node]
+                right = bins[row, np.uint16(predictor[tree, node])] > threshold[tree, node]
+                out[tree, row] = max(node, (left + right) * (left > 0))
+                moving |= left > 0
     return out
 
 

@@ -1,8 +1,9 @@
 """A quantile regression network with one hidden layer of rectifiers, trained by Adam.
 
 Its three outputs are the median m and the logarithms of a lower and an upper scale. The quantile
-of probability p is m ∓ scale · exp(shape[p]). All weights lie in one array (row, `HIDDEN`): a row
-for each predictor, one of hidden biases, three for the outputs, one of their biases, and the shape.
+of probability p is m ∓ scale · exp(shape[p]). The last column of ``x`` is ones. All weights lie in
+one array (row, `HIDDEN`): a row for each column of ``x``, three for the outputs, one of the
+outputs' biases, and the shape.
 """
 
 import math
@@ -12,80 +13,77 @@ import numpy as np
 from sistercube.kernels.jit import kernel
 
 HIDDEN = 32
-#: The rows of weights that follow those of the predictors.
-EXTRA_ROWS = 6
+#: The rows of weights that follow those of the columns.
+EXTRA_ROWS = 5
 _LARGEST_LOG_SCALE = 6.0
-_FAST = {"reassoc", "contract"}
 
 
-@kernel(fastmath=_FAST, inline="always")
-def _forward(weights: np.ndarray, x: np.ndarray, hidden: np.ndarray, out: np.ndarray) -> None:
-    """Fill ``hidden``, and ``out`` with the median and the two scales."""
-    width = x.size
-    for h in range(HIDDEN):
-        hidden[h] = weights[width, h]
-    for j in range(width):
-        value = x[j]
-        for h in range(hidden.size):
-            hidden[h] += value * weights[j, h]
-    for h in range(hidden.size):
-        hidden[h] = max(hidden[h], np.float32(0))
-    for k in range(3):
-        total = weights[width + 4, k]
-        for h in range(hidden.size):
-            total += hidden[h] * weights[width + 1 + k, h]
-        out[k] = math.exp(min(total, _LARGEST_LOG_SCALE)) if k else total
+@kernel()
+def _signed_shape(weights: np.ndarray, count: int) -> np.ndarray:
+    shape = np.empty(count)
+    for q in range(count):
+        shape[q] = math.exp(weights[-1, q]) * np.sign(q - count // 2)
+    return shape
 
 
-@kernel(fastmath=_FAST)
+@kernel()
 def evaluate(weights: np.ndarray, x: np.ndarray, count: int) -> np.ndarray:
-    """The ``count`` quantiles (row, quantile) of predictors (row, predictor)."""
-    hidden, out = np.empty(HIDDEN, np.float32), np.empty(3, np.float32)
-    result, middle = np.empty((x.shape[0], count)), count // 2
+    """The ``count`` quantiles (row, quantile), each row with digits that are its own alone."""
+    width, shape = x.shape[1], _signed_shape(weights, count)
+    hidden, out = np.empty(weights.shape[1], np.float32), np.empty(3)
+    result = np.empty((x.shape[0], count))
     for row in range(x.shape[0]):
-        _forward(weights, x[row], hidden, out)
+        hidden.fill(0)
+        for j in range(width):
+            value = x[row, j]
+            for h in range(hidden.size):
+                hidden[h] += value * weights[j, h]
+        for k in range(3):
+            total = weights[-2, k]
+            for h in range(hidden.size):
+                total += max(hidden[h], np.float32(0)) * weights[width + k, h]
+            out[k] = math.exp(min(total, _LARGEST_LOG_SCALE)) if k else total
         for q in range(count):
-            scale = -out[1] if q < middle else out[2] if q > middle else 0.0
-            result[row, q] = out[0] + scale * math.exp(weights[-1, q])
+            result[row, q] = out[0] + shape[q] * out[1 if q < count // 2 else 2]
     return result
 
 
-@kernel(fastmath=_FAST)
+@kernel()
 def gradient(
-    weights: np.ndarray,
-    x: np.ndarray,
-    response: np.ndarray,
-    batch: np.ndarray,
-    probabilities: np.ndarray,
+    weights: np.ndarray, x: np.ndarray, response: np.ndarray, probabilities: np.ndarray
 ) -> np.ndarray:
-    """The gradient of the pinball loss, summed over the probabilities and a batch of rows."""
+    """The gradient of the pinball loss, summed over the probabilities and the rows."""
     width, middle = x.shape[1], probabilities.size // 2
-    slope = np.zeros(weights.shape, np.float32)
-    hidden, back = np.empty(HIDDEN, np.float32), np.empty(HIDDEN, np.float32)
-    out, pull, shape = np.empty(3, np.float32), np.empty(3, np.float32), np.empty(HIDDEN)
-    for q in range(probabilities.size):
-        shape[q] = math.exp(weights[-1, q]) * ((q > middle) - (q < middle))
-    for row in batch:
-        _forward(weights, x[row], hidden, out)
-        pull.fill(0)
-        for q in range(probabilities.size):
-            side = 1 if q < middle else 2
-            distance = shape[q] * out[side]
-            loss = (response[row] < out[0] + distance) - probabilities[q]
-            pull[0] += loss
-            pull[side] += loss * distance
-            slope[-1, q] += loss * distance
-        back.fill(0)
-        for k in range(3):
-            value = pull[k]
-            slope[width + 4, k] += value
-            for h in range(hidden.size):
-                slope[width + 1 + k, h] += value * hidden[h]
-                back[h] += value * weights[width + 1 + k, h] if hidden[h] > 0 else np.float32(0)
-        for j in range(width + 1):
-            value = x[row, j] if j < width else np.float32(1)
-            for h in range(back.size):
-                slope[j, h] += value * back[h]
+    shape, slope = _signed_shape(weights, probabilities.size), np.zeros(weights.shape, np.float32)
+    hidden = np.dot(x, weights[:width])
+    active = hidden.reshape(-1)
+    for i in range(active.size):
+        active[i] = max(active[i], np.float32(0))
+    # It holds a row's outputs at first, and then the loss's derivatives by them.
+    out = np.dot(hidden, weights[width : width + 3].T)
+    for row in range(x.shape[0]):
+        median, pull = out[row, 0] + weights[-2, 0], 0.0
+        for side in range(1, 3):
+            scale, total = (
+                math.exp(min(out[row, side] + weights[-2, side], _LARGEST_LOG_SCALE)),
+                0.0,
+            )
+            for q in range((side - 1) * middle, middle if side == 1 else probabilities.size):
+                distance = shape[q] * scale
+                loss = (response[row] < median + distance) - probabilities[q]
+                pull += loss
+                total += loss * distance
+                slope[-1, q] += loss * distance
+            out[row, side] = total
+            slope[-2, side] += total
+        out[row, 0] = pull
+        slope[-2, 0] += pull
+    np.dot(out.T, hidden, slope[width : width + 3])
+    back = np.dot(out, weights[width : width + 3])
+    passed = back.reshape(-1)
+    for i in range(active.size):
+        passed[i] *= np.float32(active[i] > 0)
+    np.dot(x.T, back, slope[:width])
     return slope
 
 
@@ -94,22 +92,21 @@ def descend(
     weights: np.ndarray,
     x: np.ndarray,
     response: np.ndarray,
-    batches: np.ndarray,
     probabilities: np.ndarray,
     rate: float,
     decay: float,
 ) -> None:
-    """Take one step for each of the ``batches`` (step, row). The rate falls to zero at the end."""
-    width, steps = x.shape[1], batches.shape[0]
+    """Take a step for each batch of ``x`` (step, row, column). The rate ends at zero."""
+    steps, rows, width = x.shape
     mean, square = np.zeros(weights.shape), np.zeros(weights.shape)
     for step in range(steps):
-        slope = gradient(weights, x, response, batches[step], probabilities)
+        slope = gradient(weights, x[step], response[step], probabilities)
         pace = rate * min(1.0, 2 * (1 - step / steps))
         pace *= math.sqrt(1 - 0.99 ** (step + 1)) / (1 - 0.9 ** (step + 1))
         for j in range(weights.shape[0]):
-            shrink = decay if j < width or width < j < width + 4 else 0.0
-            for h in range(HIDDEN):
-                value = slope[j, h] / batches.shape[1] + shrink * weights[j, h]
+            shrink = decay * rows if j != width - 1 and j < width + 3 else 0.0
+            for h in range(weights.shape[1]):
+                value = slope[j, h] + shrink * weights[j, h]
                 mean[j, h] += 0.1 * (value - mean[j, h])
                 square[j, h] += 0.01 * (value * value - square[j, h])
-                weights[j, h] -= pace * mean[j, h] / (math.sqrt(square[j, h]) + 1e-8)
+                weights[j, h] -= pace * mean[j, h] / (math.sqrt(square[j, h]) + 1e-6)

@@ -45,7 +45,8 @@ class CalibratedModel(ErrorModel):
 
     def layout(self, design: Design) -> Mapping[str, Output]:
         width = len(table.column_names(design.predictors))
-        layout = {**table.layout(width), **widths.LAYOUT, "rows": Output(dtype="int32")}
+        layout = {**table.layout(width), **widths.LAYOUT}
+        layout.update(rows=Output(dtype="int32"), response_range=Output({"end": 2}))
         for learner, _ in self.learners:
             layout.update(learner.layout(width))
         return layout
@@ -53,12 +54,13 @@ class CalibratedModel(ErrorModel):
     def train(self, sample: Sample) -> State:
         rng = np.random.default_rng(sample.seed)
         prepared, rows = table.prepare(sample, rng)
-        state = {**prepared, "rows": len(rows.response)}
+        extremes = np.array([rows.response.min(), rows.response.max()])
+        state = {**prepared, "rows": len(rows.response), "response_range": extremes}
         held_out = np.zeros((len(rows.response), len(table.GRID)))
         for learner, share in self.learners:
             learnt, quantiles = learner.learn(rows, rng)
             state.update(learnt)
-            held_out += share * np.sort(quantiles, axis=1)
+            held_out += share * _tamed(quantiles, state)
         updated = any(map(is_error_predictor, sample.design.predictors))
         return {**state, **widths.calibrate(held_out, rows, drifts=not updated)}
 
@@ -70,7 +72,12 @@ class CalibratedModel(ErrorModel):
         inputs, trend, growth = table.read(state, predictors, design.predictors)
         mean = np.zeros((len(predictors), len(table.GRID)))
         for learner, share in self.learners:
-            mean += share * np.sort(learner.quantiles(state, inputs), axis=1)
+            mean += share * _tamed(learner.quantiles(state, inputs), state)
         calibrated = widths.widen(state, mean, int(state["rows"]))
         response = widths.interpolate(calibrated, design.probabilities)
         return state["unit"] * (trend[:, None] + growth[:, None] * response)
+
+
+def _tamed(quantiles: np.ndarray, state: State) -> np.ndarray:
+    """In order, and within the responses seen: a network can run wild on a new mix of values."""
+    return np.clip(np.sort(quantiles, axis=1), *state["response_range"])

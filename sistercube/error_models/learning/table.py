@@ -13,6 +13,7 @@ not depend on the units, nor on the last digits of the mean sister, which vary w
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -96,9 +97,9 @@ def prepare(sample: Sample, rng: np.random.Generator) -> tuple[State, Table]:
         column_names(sample.design.predictors),
         _columns(predictors, sample.design.predictors),
     )
-    state = _scales(raw, names)
+    state: dict[str, Any] = _scales(raw, names)
     values = _rounded((raw - state["centre"]) * state["scale"])
-    state["unit"] = max(error.std(), _CONSTANT * np.abs(raw[:, 0]).max()) or np.float64(1)
+    state["unit"] = max(error.std(), _CONSTANT * np.abs(raw[:, 0]).max()) or 1.0
     error = _rounded(error / state["unit"])
 
     in_trend, in_size = (np.array([test(n, names) for n in names]) for test in (_shifts, _widens))

@@ -66,6 +66,6 @@ def grow(
 
 def classes(response: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Whether each row is at or below each of the limits (..., limit), as `grow` takes it."""
-    below = np.ones((len(response), kernels.CLASSES), "float32")
+    below = np.ones((len(response), kernels.CLASSES), "uint16")
     below[:, : limits.shape[-1]] = response[:, None] <= limits
     return below

@@ -1,9 +1,12 @@
 """Calibrate a band's width on predictions for years that were held out.
 
 Each quantile's distance from the median is stretched until the right share of held-out errors
-lies beyond it. A model's bias also drifts, and years to come lie further from the training period
-than its own years do from each other. The variance of the yearly bias is therefore added once more,
-unless recent observations tell the model of its bias.
+lies beyond it. In widening, the mean distance is stretched along as a cushion, so that a closed
+band can open, and a wide one does not pay for the misses of narrow ones.
+
+A model's bias also drifts, and years to come lie further from the training period than its own
+years do from each other. The variance of the yearly bias is therefore added once more, unless
+recent observations tell the model of its bias.
 """
 
 from collections.abc import Mapping
@@ -16,8 +19,6 @@ from sistercube.error_models.protocol import State
 
 #: A tail with fewer rows than this beyond it takes the stretch of the quantile inside it.
 _FEWEST_BEYOND = 4
-#: So much of a quantile's mean distance is stretched along, so that a closed band can open.
-_CUSHION = 0.25
 _SIDE = np.sign(GRID - 0.5)
 
 LAYOUT: Mapping[str, Output] = {
@@ -31,8 +32,8 @@ def calibrate(held_out: np.ndarray, table: Table, *, drifts: bool) -> State:
 
     residual, count = table.response - held_out[:, MEDIAN], len(held_out)
     distance = _distance(held_out, count)
-    cushion = _CUSHION * distance.mean(axis=0)
-    excess = (_SIDE * residual[:, None] - distance) / np.maximum(distance + cushion, 1e-12)
+    cushion, excess = distance.mean(axis=0), _SIDE * residual[:, None] - distance
+    excess = np.maximum(excess / np.maximum(distance + cushion * (excess > 0), 1e-12), -1)
     stretch = np.zeros(len(GRID))
     for step in range(1, MEDIAN + 1):
         tail = GRID[MEDIAN - step]
@@ -48,7 +49,7 @@ def calibrate(held_out: np.ndarray, table: Table, *, drifts: bool) -> State:
 def widen(state: State, quantiles: np.ndarray, rows: int) -> np.ndarray:
     """Calibrated quantiles (row, knot), from those of learners that saw so many rows."""
     distance = _distance(quantiles, rows)
-    distance = np.maximum(distance + state["stretch"] * (distance + state["cushion"]), 0)
+    distance += state["stretch"] * (distance + state["cushion"] * (state["stretch"] > 0))
     return np.sort(quantiles[:, [MEDIAN]] + _SIDE * np.hypot(distance, state["drift"]), axis=1)
 
 
