@@ -20,6 +20,7 @@ from sistercube.errors import InputError, Status
 #: The dimension of outputs that hold one entry for each chunk of sisters, to be reduced.
 PARTIAL = "sister_chunk"
 _NOT_INHERITED = (*METHOD_DIMS, "status", "fingerprint", "warmup", "calibrated")
+_MOST_PER_TASK = 4096
 
 logger = logging.getLogger("sistercube")
 
@@ -128,7 +129,7 @@ def map_problems(
     problems: Sequence[str],
     split_sisters: bool = False,
     lazy: bool = False,
-    problems_per_task: int = 4096,
+    problems_per_task: int | None = None,
     coords: Mapping[Hashable, Any] | None = None,
 ) -> xr.Dataset:
     """Call ``function(**arrays)`` for each problem, and gather the dictionaries that it returns.
@@ -152,7 +153,8 @@ def map_problems(
     lazy
         Give a lazy result even for input in memory, unless this is within a task already.
     problems_per_task
-        A limit for costly functions. Memory may set a lower one.
+        Marks a costly function, whose problems Dask spreads even if the input is in memory, and
+        limits how many share a task. Memory may set a lower limit.
     coords
         Coordinates for the outputs' own dimensions. Those over the problems are inherited.
     """
@@ -174,10 +176,11 @@ def map_problems(
         for name, output in outputs.items()
     }
     arrays: Mapping[str, Any]
-    if strict or (inside_task() and not lazy):
+    if strict or not (lazy or (problems_per_task and not inside_task())):
         arrays = block(*(variable.values for variable in variables.values()))
     else:
-        chunks = _chunks(list(variables.values()), block, sizes, split_sisters, problems_per_task)
+        most = problems_per_task or _MOST_PER_TASK
+        chunks = _chunks(list(variables.values()), block, sizes, split_sisters, most)
         arrays = _graph(block, list(variables.values()), chunks, dims)
     result = {name: xr.Variable(dims[name], array) for name, array in arrays.items()}
     if split_sisters:

@@ -273,7 +273,7 @@ def _learn(frame: Frame, settings: Settings, surveyed: Survey) -> xr.Dataset:
         outputs,
         problems=problem_dims(facts["status"]),
         split_sisters=variant == 1,
-        problems_per_task=4 if settings.error_model.costly else 4096,
+        problems_per_task=4 if settings.error_model.costly else 256,
     )
     own = {TIME: slice(frame.first, None)}
     trained = (frame.wanted.variable & frame.observed.variable.notnull()).isel(own)

@@ -159,9 +159,11 @@ def test_variant_3_draws_evenly_by_seed_and_repetition():
     assert 0.15 < np.mean(chosen == second.dataset["chosen_sister"].values) < 0.35
 
 
-def test_nothing_is_computed_while_building(no_compute):
+@pytest.mark.parametrize("lazy_observed", [True, False])
+def test_nothing_is_computed_while_building(no_compute, lazy_observed):
     sisters, observed = river(station=2)
-    sisters, observed = sisters.chunk(sister=2, time=100), observed.chunk(time=50)
+    sisters = sisters.chunk(sister=2, time=100)
+    observed = observed.chunk(time=50) if lazy_observed else observed
     with no_compute():
         for variant in (1, 2, 3, "mean"):
             fit = sc.fit(sisters, observed, period=TRAIN, variant=variant, update=1)
