@@ -9,7 +9,6 @@ from sistercube.cube.problems import Output
 from sistercube.error_models.learning import river_predictors, table, widths
 from sistercube.error_models.learning.table import Inputs, Table
 from sistercube.error_models.protocol import Context, Design, ErrorModel, Sample, State
-from sistercube.error_models.updating import is_error_predictor
 
 # Rows are predicted so many at a time, which bounds the memory of a long record.
 _BATCH = 8192
@@ -61,8 +60,7 @@ class CalibratedModel(ErrorModel):
             learnt, quantiles = learner.learn(rows, rng)
             state.update(learnt)
             held_out += share * _tamed(quantiles, state)
-        updated = any(map(is_error_predictor, sample.design.predictors))
-        return {**state, **widths.calibrate(held_out, rows, drifts=not updated)}
+        return {**state, **widths.calibrate(held_out, rows)}
 
     def predict(self, state: State, predictors: np.ndarray, design: Design) -> np.ndarray:
         batches = np.split(predictors, range(_BATCH, len(predictors), _BATCH))

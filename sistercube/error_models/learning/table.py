@@ -54,6 +54,7 @@ class Table:
     """Training rows in the order of time.
 
     ``year`` counts from 0, and ``linear`` lists the predictors that suit a linear model.
+    ``untold`` is the share of the errors' spread that the latest known error leaves open.
     """
 
     inputs: Inputs
@@ -61,6 +62,7 @@ class Table:
     year: np.ndarray
     importance: np.ndarray
     linear: np.ndarray
+    untold: float
 
     def folds(self, count: int) -> list[np.ndarray]:
         """Masks that hold out whole years. With too few years, some masks repeat."""
@@ -112,7 +114,8 @@ def prepare(sample: Sample, rng: np.random.Generator) -> tuple[State, Table]:
     inputs, trend, growth = read(state, predictors, sample.design.predictors)
     importance = _RECENCY ** np.linspace(0, 1, len(error))
     linear = _independent(values, in_trend | in_size)
-    return state, Table(inputs, (error - trend) / growth, _years(year), importance, linear)
+    untold = _untold(error, values[:, names.index("error")]) if "error" in names else 1.0
+    return state, Table(inputs, (error - trend) / growth, _years(year), importance, linear, untold)
 
 
 def read(
@@ -203,6 +206,14 @@ def _fit_size(values: np.ndarray, distance: np.ndarray, columns: np.ndarray) -> 
     line = np.zeros(1 + values.shape[1])
     line[np.append(0, 1 + columns)] = found
     return line
+
+
+def _untold(error: np.ndarray, latest: np.ndarray) -> float:
+    """√(1 − ρ²), for the rank correlation ρ."""
+    ranks = [np.searchsorted(np.sort(values), values) for values in (error, latest)]
+    if not all(rank.any() for rank in ranks):
+        return 1.0
+    return float(np.sqrt(1 - np.corrcoef(ranks)[0, 1] ** 2))
 
 
 def _years(year: np.ndarray) -> np.ndarray:

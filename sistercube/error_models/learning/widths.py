@@ -5,8 +5,8 @@ lies beyond it. In widening, the mean distance is stretched along as a cushion, 
 band can open, and a wide one does not pay for the misses of narrow ones.
 
 A model's bias also drifts, and years to come lie further from the training period than its own
-years do from each other. The variance of the yearly bias is therefore added once more, unless
-recent observations tell the model of its bias.
+years do from each other. The variance of the yearly bias is therefore added once more, as far as
+the latest known error does not tell of it.
 """
 
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ LAYOUT: Mapping[str, Output] = {
 }
 
 
-def calibrate(held_out: np.ndarray, table: Table, *, drifts: bool) -> State:
+def calibrate(held_out: np.ndarray, table: Table) -> State:
     """The widths that suit the held-out quantiles (row, knot) of a table's response."""
     from scipy.special import ndtri
 
@@ -42,7 +42,7 @@ def calibrate(held_out: np.ndarray, table: Table, *, drifts: bool) -> State:
                 stretch[knot] = np.quantile(excess[:, knot], 1 - tail, method="weibull")
             else:
                 stretch[knot] = stretch[inner]
-    drift = (_yearly_deviation(residual, table.year) if drifts else 0) * np.abs(ndtri(GRID))
+    drift = table.untold * _yearly_deviation(residual, table.year) * np.abs(ndtri(GRID))
     return {"stretch": stretch, "cushion": cushion, "drift": drift}
 
 
