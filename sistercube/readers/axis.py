@@ -127,9 +127,8 @@ def _counted(stamps: Stamps, end: bool, notes: list[str]) -> tuple[np.ndarray, S
         ):
             values = values + 2 * _HOUR  # Midnight, which summer time has moved.
         hours = f"{clock[0] // _HOUR:02d}:{clock[0] % _HOUR // 60:02d}"
-        notes.append(
-            f"values stamped at {hours} count for that date (--stamp end if they end then)"
-        )
+        advice = "" if hours >= "12" else " (--stamp end if their step ends then)"
+        notes.append(f"values stamped at {hours} count for that date{advice}")
     return values // DAY * DAY, Step(DAY, "second")
 
 

@@ -17,6 +17,7 @@ from sistercube.readers import cells
 from sistercube.readers.dates import LONGEST_DATE
 from sistercube.readers.layout import Layout
 from sistercube.readers.lines import CLOCK, DATE, NUMBER, SPACE, has_content, split
+from sistercube.readers.meanings import LONGEST_NAME
 from sistercube.readers.options import Options
 
 #: So many short rows are a habit of the program that wrote them; fewer are damage.
@@ -39,7 +40,7 @@ class Columns:
     mark: str | None
 
     def name(self, column: int) -> str:
-        return self.layout.header.names[column] or f"column {column + 1}"
+        return self.layout.header.names[column][:LONGEST_NAME] or f"column {column + 1}"
 
     def place(self, row: int, column: int) -> str:
         name = self.layout.header.names[column]

@@ -15,11 +15,12 @@ from sistercube.readers.joining import end_to_end, file_labels, one_place, stem
 from sistercube.readers.one_file import read_part
 from sistercube.readers.options import HALVES, KEY_ROLES, OBSERVED, SISTERS, Options
 from sistercube.readers.part import Account, Part
-from sistercube.readers.stacking import stack_stations
+from sistercube.readers.stacking import Shelf, stack_stations
 from sistercube.readers.stations import Labels, StationTable
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _Files = dict[str, Part | InputError]
+_MANY_FILES = 20
 
 
 @dataclass
@@ -90,11 +91,14 @@ def gather(
 def _read_each(paths: list[Path], options: Options) -> tuple[_Files, list[Account]]:
     files: _Files = {}
     accounts: dict[str, Account] = {}
+    shelf = Shelf()
 
     def read_one(path: Path, options: Options) -> None:
         try:
             files[str(path)] = part = read_part(path, options)
             accounts[str(path)] = part.accounts[0]
+            if len(paths) > _MANY_FILES:
+                shelf.take(part)
         except InputError as error:
             files[str(path)] = InputError(str(error))  # without the frames that hold its text
             accounts[str(path)] = Account(str(path), notes=[f"not read: {error}"])

@@ -53,7 +53,9 @@ def _cells(line: str, separator: str, width: int) -> list[str]:
     cells = split(line, SPACE)
     if len(cells) != width:
         # A unit in brackets belongs to the name before it, and may hold blanks itself.
-        cells = re.findall(r'(?:"[^"]*"|[^\s(\[]+|(?=[(\[]))(?:\s*(?:\([^)]*\)|\[[^]]*\]))*', line)
+        cells = re.findall(
+            r'(?:"[^"]*"|[^\s(\[]+|(?=[(\[]))(?:\s{0,9}(?:\([^)]{0,40}\)|\[[^]]{0,40}\]))*', line
+        )
         cells = [cell.strip('"') for cell in cells if cell]
     wide = re.split(r"\s{2,}|\t", line.strip())
     return wide if len(cells) > width >= len(wide) > 1 else cells
@@ -109,7 +111,7 @@ def find_header(
 ) -> Header:
     """Choose among the lines just above the rows. A damaged row among them stays a row."""
     kinds = _column_kinds(sample)
-    first_row, misfit = len(above), None
+    first_row, misfit, is_adjacent = len(above), None, True
     options: dict[int, tuple[int, list[str]]] = {}
     lines: dict[int, list[str]] = {}
     for number in reversed(range(len(above))):
@@ -124,7 +126,7 @@ def find_header(
                 _holds_values(cells, kinds) and re.search(r"\d", anchor)
             )
             if is_row and not any(score for score, _ in options.values()) and not score:
-                first_row, options, lines = number, {}, {}
+                first_row, options, lines, is_adjacent = number, {}, {}, True
                 continue
         if len(lines) == _MOST_LINES or any(kind(c) == DATE for c in cells[:_JUDGED_CELLS]):
             break
@@ -133,10 +135,12 @@ def find_header(
         if names is None:
             if score >= 2 and len(lines) == 1 and has_content(line) and any(map(_is_time, cells)):
                 misfit = number
-        elif has_content(line) or (score >= 2 and any(map(_is_time, names[:_JUDGED_CELLS]))):
+        elif (has_content(line) and is_adjacent) or (
+            score >= 2 and any(map(_is_time, names[:_JUDGED_CELLS]))
+        ):
             options[number] = (score, names)
-        if names is None and has_content(line) and not any(map(unit_in, cells)):
-            break
+        # Above a remark, as in a comment, only familiar names make a header.
+        is_adjacent &= names is not None or not has_content(line) or any(map(unit_in, cells))
     if not options:
         blank = [""] * max(map(len, sample))
         kinds += [TEXT] * (len(blank) - len(kinds))
@@ -154,7 +158,7 @@ def find_header(
 def _units(lines: list[list[str]], names: list[str], separator: str) -> list[str | None]:
     for cells in lines:
         if separator == SPACE:
-            cells = re.findall(r"\([^)]*\)|\[[^]]*\]|\S+", " ".join(cells))
+            cells = re.findall(r"\([^)]{0,40}\)|\[[^]]{0,40}\]|\S+", " ".join(cells))
             lacking = len(names) - len(cells)
             if lacking < 0 or not all(_is_time(name) or not name for name in names[:lacking]):
                 continue

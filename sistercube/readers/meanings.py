@@ -23,7 +23,7 @@ _GLUED_UNIT = re.compile(r"(?i)(q|qobs|qsim|p|e|pet|etp|flow)(mm|mmd|ls|m3s|cms|
 _SUFFIX_UNITS = re.compile(r"mm|mm (d|h|month)-1|(m3|l|ft3|kg m-2) s-1|(m3|Ml) d-1|l s-1 km-2")
 _USGS_DISCHARGE = re.compile(r"(?:\w+_)?00060(?:_(?:00003|00000|00011|mean|inst))?")
 _LIKE_A_UNIT = re.compile(r"[^\W\d][\d²³]?\s*/\s*\w|\w [a-z]{1,3}-[123]\b|%|^ft$|^feet$")
-_LONGEST_NAME = 200
+LONGEST_NAME = 200
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def fold(text: str) -> str:
 def tokens(name: str) -> tuple[str, ...]:
     """The words and numbers of a name."""
     found: list[str] = []
-    for run in re.findall(r"[^\W_]+", unicodedata.normalize("NFC", name[:_LONGEST_NAME])):
+    for run in re.findall(r"[^\W_]+", unicodedata.normalize("NFC", name[:LONGEST_NAME])):
         if fold(run) in _KNOWN:
             found.append(fold(run))
         else:
@@ -62,7 +62,7 @@ def tokens(name: str) -> tuple[str, ...]:
 
 
 def without_brackets(name: str) -> str:
-    return _BRACKETS.sub("", name[:_LONGEST_NAME]).strip()
+    return _BRACKETS.sub("", name[:LONGEST_NAME]).strip()
 
 
 def without_unit(name: str) -> str:
@@ -71,7 +71,7 @@ def without_unit(name: str) -> str:
     def kept(match: re.Match[str]) -> str:
         return "" if unit_in(match[0][1:-1]) else match[0]
 
-    has_brackets = len(name) < _LONGEST_NAME and ("(" in name or "[" in name)
+    has_brackets = len(name) < LONGEST_NAME and ("(" in name or "[" in name)
     return _BRACKETS.sub(kept, name).strip() if has_brackets else name
 
 
@@ -102,7 +102,7 @@ def square_kilometres(text: str) -> float:
 
 def unit_in(text: str) -> str | None:
     """The unit that a bracket or a cell of a units row holds, even if it is not a known one."""
-    if bracket := re.fullmatch(r"[^\[\]]*\[([^\[\]]*)\]\s*|\s*\((.*)\)\s*", text[:_LONGEST_NAME]):
+    if bracket := re.fullmatch(r"[^\[\]]*\[([^\[\]]*)\]\s*|\s*\((.*)\)\s*", text[:LONGEST_NAME]):
         text = bracket[1] or bracket[2] or ""
     text = re.sub(r"^(?:in|en|em|i) +(?!\w+-1)", "", text.strip())
     if len(text) > 40 or (is_missing(text) and text != "m"):
@@ -153,7 +153,7 @@ def _halves(word: str) -> tuple[str, ...]:
 @lru_cache(maxsize=4096)
 def meaning(name: str) -> Meaning:
     """What a column's name says."""
-    name = name.strip()[:_LONGEST_NAME]
+    name = name.strip()[:LONGEST_NAME]
     # Thousands of sisters differ in a number alone, and need not be taken apart one by one.
     if numbered := re.fullmatch(r"(.*[^\d.^-])(\d{2,4})", name):
         said = meaning(numbered[1] + "7")
@@ -170,7 +170,7 @@ def meaning(name: str) -> Meaning:
     parts = _split_glued(tokens(stem))
     present = set(parts)
     origin = None
-    if present & words.OBSERVED_WORDS:
+    if present & words.OBSERVED_WORDS and parts[-1] != "sim":
         origin = OBSERVED
     elif present & words.SIMULATED_WORDS:
         origin = SISTER

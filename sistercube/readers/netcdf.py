@@ -55,17 +55,38 @@ def _open(path: Path, content: bytes | None) -> xr.Dataset:
     if path.is_dir():
         return xr.open_dataset(path, engine="zarr", consolidated=False, **settings)
     if content is None:
-        return xr.open_dataset(path, engine="netcdf4", **settings)
+        root = xr.open_dataset(path, engine="netcdf4", **settings)
+        if root.data_vars:
+            return root
+        root.close()
+        return _flattened(xr.open_groups(path, engine="netcdf4", **settings))
     import netCDF4
 
     store = xr.backends.NetCDF4DataStore(netCDF4.Dataset(path.name, memory=content))
     return xr.open_dataset(store, **settings)
 
 
+def _flattened(groups: dict[str, xr.Dataset]) -> xr.Dataset:
+    """The variables of all groups in one Dataset, as ArviZ has draws and observations apart."""
+    kept = [
+        group.rename({name: f"{Path(title).name} {name}" for name in group.data_vars})
+        for title, group in groups.items()
+        if not re.search("prior|warmup|sample_stats|log_likelihood", title)
+    ]
+    dataset = xr.merge(kept, join="outer", compat="override", combine_attrs="override")
+
+    def close() -> None:
+        for group in groups.values():
+            group.close()
+
+    dataset.set_close(close)
+    return dataset
+
+
 def _check(path: Path, dataset: xr.Dataset, content: bytes | None) -> None:
     version = dataset.attrs.get("format_version")
-    is_ours = "sistercube_version" in dataset.attrs and isinstance(version, int | np.integer)
-    if is_ours and version > FORMAT_VERSION:  # type: ignore[operator]
+    is_ours = "sistercube_version" in dataset.attrs
+    if is_ours and isinstance(version, int | np.integer) and version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this sistercube reads up to version "
             f"{FORMAT_VERSION}; upgrade sistercube"
@@ -120,39 +141,49 @@ def _text(values: np.ndarray) -> np.ndarray:
     return np.array([text.strip() for text in texts], dtype=str).reshape(values.shape)
 
 
+def _station_labels(dataset: xr.Dataset, names: dict[str, str]) -> str | None:
+    """The variable that labels the stations: the declared one, or else the likeliest."""
+    ranks = {}
+    for name, variable in dataset.variables.items():
+        is_declared = variable.attrs.get("cf_role") == "timeseries_id"
+        dims = [names.get(str(dim)) for dim in variable.dims]
+        is_own = name in dataset.dims and dims == [STATION]
+        if dims in ([STATION], []) and (is_declared or is_own or key_role(str(name)) == STATION):
+            values = np.ravel(variable.values)
+            counts = values.dtype.kind in "iu" and np.array_equal(values, np.arange(values.size))
+            is_unique = len(set(values.tolist())) == values.size
+            ranks[str(name)] = (is_declared, is_unique, not counts, is_own, "nam" not in str(name))
+    return max(ranks, key=ranks.__getitem__, default=None)
+
+
 def _static(dataset: xr.Dataset, time: str, names: dict[str, str]) -> dict[str, xr.Variable]:
     """Everything that describes places, sisters or the grid rather than time, in memory."""
     mappings = {v.attrs.get("grid_mapping") for v in dataset.variables.values()}
+    labels = _station_labels(dataset, names)
     coords = {}
-    for name, variable in dataset.variables.items():
-        attrs = dict(variable.attrs)
-        role = place_role(str(attrs.get("standard_name", ""))) or place_role(str(name))
+    for name, variable in ((str(name), v) for name, v in dataset.variables.items()):
+        attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+        role = place_role(str(attrs.get("standard_name", ""))) or place_role(name)
         is_mapping = name in mappings or {"grid_mapping_name", "crs_wkt"} & set(attrs)
-        is_label = attrs.get("cf_role") == "timeseries_id" or key_role(str(name)) == STATION
-        if time in variable.dims or {QUANTILE, LEVEL} & set(variable.dims) or name == TIME:
-            continue
-        if not (name in dataset.coords or role or is_mapping or is_label):
+        is_kept = name in dataset.coords or role or is_mapping or name == labels
+        if not is_kept or {time, QUANTILE, LEVEL} & set(variable.dims) or name == TIME:
             continue
         dims = [names.get(str(dim), dim) for dim in variable.dims]
         values = netcdf_time.decoded(_text(variable.values), attrs)
-        attrs.pop("bounds", None)
-        own = xr.Variable(dims, values, attrs)
-        if role and values.dtype.kind in "fiu" and (role not in coords or name == role):
-            size = square_kilometres(str(attrs.get("units", name))) if role == "area" else 1.0
-            is_axis = name in dataset.dims or (len(dims) > 1 and role != "area")
-            if name == role and is_axis:
-                coords[role] = own
-                continue
-            if role != "longitude" or not is_axis:
-                coords[role] = xr.Variable(dims, values * size)
-            if not is_axis:
-                continue
-        if is_label and dims in ([STATION], []):
-            if "cf_role" in attrs or STATION not in coords:
-                coords[STATION] = xr.Variable(dims, values)
-            if "cf_role" in attrs or name in dataset.dims:
-                continue
-        coords.setdefault(names.get(str(name), str(name)), own)
+        is_place = role and values.dtype.kind in "fiu" and (role not in coords or name == role)
+        # A grid keeps its own coordinates, and gets a `latitude` beside them.
+        is_of_grid = role != "area" and (name in dataset.dims or len(dims) > 1)
+        if name == labels:
+            coords[STATION] = xr.Variable(dims, values)
+        elif is_place and role == "area":
+            size = square_kilometres(str(attrs.get("units", name)))
+            coords[role] = xr.Variable(dims, np.where(values > 0, values * size, np.nan))
+        elif is_place and not is_of_grid:
+            coords[str(role)] = xr.Variable(dims, values.astype(float))
+        elif names.get(name, name) != STATION:
+            coords[names.get(name, name)] = xr.Variable(dims, values, attrs)
+            if is_place and role == "latitude" != name:
+                coords[role] = xr.Variable(dims, values)
     return coords
 
 
@@ -203,8 +234,8 @@ def _source(path: Path, dataset: xr.Dataset, options: Options, must_load: bool) 
             values = values if chunks is None else values.chunk({SISTER: chunks[SISTER]})
         values = values.isel({dim: 0 for dim in single if dim in dims})
         values = values.transpose(SISTER, TIME, ..., missing_dims="ignore")
-        unit = str(variable.attrs.get("units", "")).strip()
-        unit = unit if unit.lower() not in ("", "-", "1", "none", "unknown") else None  # type: ignore[assignment]
+        stated = str(variable.attrs.get("units", "")).strip()
+        unit = None if stated.lower() in ("", "-", "1", "none", "unknown") else stated
         dims = tuple(map(str, values.dims))
         source.series.append(Series(name, values.data, dims, unit=unit, attrs=dict(variable.attrs)))
     _settle_coords(source, sizes, single)

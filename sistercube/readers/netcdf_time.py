@@ -38,7 +38,8 @@ def _time_variable(path: str, dataset: xr.Dataset, options: Options) -> str:
     for name, variable in dataset.variables.items():
         attrs = variable.attrs
         is_dated = _SINCE.match(str(attrs.get("units"))) is not None
-        is_named = is_time_name(str(name)) or attrs.get("axis") == "T"
+        is_named = is_time_name(str(name)) and name not in ("period", "data", "valid")
+        is_named = is_named or attrs.get("axis") == "T"
         if variable.ndim == 1 and (is_dated or is_named):
             is_used = any(
                 variable.dims[0] in v.dims for k, v in dataset.data_vars.items() if k != name
@@ -54,7 +55,7 @@ def _time_variable(path: str, dataset: xr.Dataset, options: Options) -> str:
             )
     if ranks:
         return max(ranks, key=ranks.__getitem__)
-    if named := [str(dim) for dim in dataset.dims if is_time_name(str(dim))]:
+    if named := [str(dim) for dim in dataset.dims if is_time_name(str(dim)) and dim != "period"]:
         return named[0]
     raise InputError(
         f"{path} has no time dimension, only {listing(dataset.dims) or 'none at all'}; give a file "

@@ -190,7 +190,7 @@ def _dataset(record: Part) -> xr.Dataset:
     if record.station is not None and STATION not in dims:
         coords[STATION] = xr.Variable((), np.array(record.station))
     for name, unit in _PLACE_UNITS.items():
-        if name in coords and name not in dims:
+        if name in coords and name not in dims and not coords[name].attrs:
             coords[name] = xr.Variable(coords[name].dims, coords[name].data, {"units": unit})
     for variable in variables.values():
         if variable.attrs.get("grid_mapping", "") not in coords:

@@ -3,16 +3,38 @@
 from collections import Counter
 from typing import Any
 
+import dask.array
 import numpy as np
 import xarray as xr
 
 from sistercube.cube.names import SISTER, STATION, TIME, listing
 from sistercube.errors import InputError, warn
-from sistercube.readers.axis import Axis, mismatch, spread, union
+from sistercube.readers.axis import mismatch, spread, union
 from sistercube.readers.options import OBSERVED, SISTERS
 from sistercube.readers.part import Part
 
 READ_ERROR = "read_error"
+_BLOCK_VALUES = 2**22 + 2**16
+
+
+class Shelf:
+    """Holds the arrays of many files in a few large blocks until they are stacked.
+
+    The system takes a large block back once it is empty. It would keep the memory of thousands of
+    small arrays, and the stack would come on top of that.
+    """
+
+    def __init__(self) -> None:
+        self.free = np.empty(0)
+
+    def take(self, part: Part) -> None:
+        for variable in part.variables.values():
+            if variable.chunks is None and variable.size < _BLOCK_VALUES // 4:
+                if variable.size > self.free.size:
+                    self.free = np.empty(_BLOCK_VALUES)
+                place, self.free = self.free[: variable.size], self.free[variable.size :]
+                place[:] = variable.data.ravel()
+                variable.data = place.reshape(variable.shape)
 
 
 def stack_stations(members: dict[str, Part | InputError], notes: list[str]) -> Part:
@@ -36,13 +58,23 @@ def stack_stations(members: dict[str, Part | InputError], notes: list[str]) -> P
             STATION, np.array([faults.get(label, "") for label in members])
         )
     sister_rows = _sister_rows(parts, coords)
-    variables = {}
+    stacks = {}
     for name in dict.fromkeys(name for part in parts.values() for name in part.variables):
-        holders = {i: part for i, part in parts.items() if name in part.variables}
+        holders = {i: part.variables[name] for i, part in parts.items() if name in part.variables}
         if lacking := [label for i, label in enumerate(members) if i in parts and i not in holders]:
             notes.append(f"there is no {name} for {listing(lacking)}")
-        sisters = (coords[SISTER].size, sister_rows) if name == SISTERS else None
-        variables[name] = _stacked(name, holders, len(members), axis, sisters)
+        sizes = {TIME: axis.length, SISTER: coords[SISTER].size if SISTER in coords else 0}
+        stacks[name] = _Stack(list(holders.values()), sizes, len(members))
+        holders.clear()
+    for index in range(len(members)):
+        part = parts.get(index)
+        for name, stack in stacks.items():
+            if part is not None and name in part.variables:
+                rows = sister_rows[index] if name == SISTERS else None
+                stack.put(index, part.variables.pop(name), part.axis.positions_on(axis), rows)
+            else:
+                stack.leave_empty(index)
+    variables = {name: stack.variable() for name, stack in stacks.items()}
     first = next(iter(parts.values()))
     hints = first.hints + (
         [] if SISTERS in variables else ["if each file is a sister, add --along sister"]
@@ -133,47 +165,38 @@ def _sister_rows(parts: dict[int, Part], coords: dict[str, xr.Variable]) -> dict
     return {i: np.array([rows[label] for label in own]) for i, own in labels.items()}
 
 
-def _stacked(
-    name: str,
-    parts: dict[int, Part],
-    count: int,
-    axis: Axis,
-    sisters: tuple[int, dict[int, np.ndarray]] | None,
-) -> xr.Variable:
-    found = [part.variables[name] for part in parts.values()]
-    dims, is_lazy = found[0].dims, any(variable.chunks for variable in found)
-    sizes = {**found[0].sizes, TIME: axis.length} | ({SISTER: sisters[0]} if sisters else {})
-    attrs = {
-        k: v
-        for k, v in found[0].attrs.items()
-        if all(np.array_equal(o.attrs.get(k, ()), v) for o in found)
-    }
-    if stated := [v.attrs["units"] for v in found if "units" in v.attrs]:
-        attrs["units"] = stated[0]
-    del found
-    shape = tuple(sizes[dim] for dim in dims)
-    # Station by station in memory, which is how the values are used.
-    result: Any = [None] * count if is_lazy else np.empty((count, *shape))
-    for index in range(count):
-        if index not in parts:
-            result[index] = _lazy(np.broadcast_to(np.nan, shape)) if is_lazy else np.nan
-            continue
-        part = parts[index]
-        data = part.variables.pop(name).transpose(*dims).data
-        if part.axis != axis:
-            data = spread(data, dims.index(TIME), part.axis.positions_on(axis), axis.length)
-        if sisters and not np.array_equal(sisters[1][index], np.arange(sisters[0])):
-            data = spread(data, 0, sisters[1][index], sisters[0])
-        result[index] = _lazy(data) if is_lazy else data
-    stacked = xr.Variable((STATION, *dims), np.stack(result) if is_lazy else result, attrs)
-    return stacked.transpose(SISTER, TIME, ..., missing_dims="ignore")
+class _Stack:
+    """One variable of all stations, each whole in memory, since that is how they are used."""
 
+    def __init__(self, variables: list[xr.Variable], sizes: dict[str, int], count: int) -> None:
+        first = variables[0]
+        self.dims = first.dims
+        self.shape = tuple(sizes.get(str(dim), size) for dim, size in first.sizes.items())
+        self.attrs = {
+            key: value
+            for key, value in first.attrs.items()
+            if all(np.array_equal(other.attrs.get(key, ()), value) for other in variables)
+        }
+        if stated := [other.attrs["units"] for other in variables if "units" in other.attrs]:
+            self.attrs["units"] = stated[0]
+        self.is_lazy = any(variable.chunks for variable in variables)
+        self.stations: Any = [None] * count if self.is_lazy else np.empty((count, *self.shape))
 
-def _lazy(data: Any) -> Any:
-    import dask.array
+    def put(
+        self, index: int, variable: xr.Variable, steps: np.ndarray, sisters: np.ndarray | None
+    ) -> None:
+        data = variable.transpose(*self.dims).data
+        for along, positions in ((self.dims.index(TIME), steps), (0, sisters)):
+            length = self.shape[along]
+            if positions is not None and not np.array_equal(positions, np.arange(length)):
+                data = spread(data, along, positions, length)
+        self.stations[index] = dask.array.asarray(data) if self.is_lazy else data
 
-    if not isinstance(data, np.ndarray):
-        return data
-    if not any(data.strides):
-        return dask.array.full(data.shape, np.nan, chunks=-1)
-    return dask.array.from_array(data, chunks=-1)
+    def leave_empty(self, index: int) -> None:
+        self.stations[index] = dask.array.full(self.shape, np.nan) if self.is_lazy else np.nan
+
+    def variable(self) -> xr.Variable:
+        data = dask.array.stack(self.stations) if self.is_lazy else self.stations
+        stacked = xr.Variable((STATION, *self.dims), data, self.attrs)
+        stacked = stacked.transpose(SISTER, TIME, ..., missing_dims="ignore")
+        return stacked.chunk({TIME: -1}) if self.is_lazy else stacked

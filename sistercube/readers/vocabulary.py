@@ -46,8 +46,8 @@ OBSERVED_WORDS = _words(
 )
 SIMULATED_WORDS = _words(
     """sim sims simulated simulation simulations mod model modelled modeled run member mem ens
-    ensemble sister realization realisation pred predicted prediction forecast fcst calc computed
-    simule simules simulee simuliert berechnet simulado simulada simulata"""
+    ensemble sister realization realisation pred predicted prediction predictions forecast
+    fcst calc computed simule simules simulee simuliert berechnet simulado simulada simulata"""
 )
 POTENTIAL_WORDS = _words("pot potential potentielle potenzielle potencial reference ref")
 MEAN_WORDS = _words("mean avg ave average moy moyen moyenne mittel media medio")
@@ -93,6 +93,7 @@ PUBLISHED_NAMES = {
     "dis24": "simulated discharge",
     "qrouted": "simulated discharge",  # mHM
     "q_in": "inflow",  # Raven
+    "mean_sister": "median discharge",  # a summary in our own predictions, and no sister
 }
 STANDARD_NAMES = {
     "water_volume_transport_in_river_channel": "discharge",

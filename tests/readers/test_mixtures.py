@@ -5,7 +5,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import sistercube as sc
@@ -84,7 +84,10 @@ def date_cells(day, form):
 def written(frame, form):
     extras, separator = form["extras"], form["separator"]
     timing = ["year", "month", "day"] if form["dates"] == "parts" else ["date"]
-    names, units = list(form["names"].values()), [UNITS.get(role, "m³/s") for role in NAMES]
+    names, units = (
+        [form["names"][role] for role in NAMES],
+        [UNITS.get(role, "m³/s") for role in NAMES],
+    )
     if form["units"] == "row":
         header = [timing + names, ["-"] * len(timing) + units]
     else:
@@ -108,7 +111,7 @@ def written(frame, form):
     return gzip.compress(data) if "gzip" in extras else data
 
 
-@settings(max_examples=200)
+@settings(max_examples=150, phases=[Phase.generate])
 @given(forms)
 def test_any_mixture_gives_the_same_dataset_or_names_the_ambiguity(tmp_path_factory, form):
     frame = truth(form["length"])

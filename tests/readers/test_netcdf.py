@@ -42,6 +42,31 @@ def test_chains_and_draws_become_sisters(stored):
     assert sisters["sister"].values[4] == "1-1"
 
 
+def test_draws_and_observations_in_groups_of_their_own(tmp_path):
+    draws = xr.Dataset({"y": (("chain", "draw", "time"), np.tile(RAMP, (2, 3, 1)))}, {"time": DAYS})
+    groups = {
+        "posterior_predictive": draws,
+        "prior_predictive": draws.isel(draw=[0]),
+        "observed_data": xr.Dataset({"y": ("time", RAMP + 1)}, {"time": DAYS}),
+    }
+    xr.DataTree.from_dict(groups).to_netcdf(tmp_path / "inference.nc")
+    river = sc.read(tmp_path / "inference.nc")
+    np.testing.assert_equal(
+        (river["observed"] - river["sister_prediction"]).values, np.ones((4, 6))
+    )
+
+
+def test_a_station_is_labelled_by_its_id_rather_than_its_name(stored):
+    variables = {
+        "station_name": ("id", ["UPPER", "LOWER"]),
+        "runoff_mean": (("time", "id"), np.outer(RAMP, [1, 2]), {"units": "m3/s"}),
+        "area": ("id", [-999.0, 12.0], {"units": "km2"}),
+    }
+    river = sc.read(stored(variables, id=[6335020, 6335021]))
+    np.testing.assert_equal(river["observed"].sel(station=6335021).values, 2 * RAMP)
+    np.testing.assert_equal(river["area"].values, [np.nan, 12])
+
+
 def test_standard_names_units_and_packing(stored):
     def described(values, standard_name, units, **more):
         return (

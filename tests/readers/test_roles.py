@@ -26,11 +26,20 @@ NAMES = {
         "Q_mod",
         "simulated flow",
         "model_e",
+        "QObs(mm_d)_sim",
     ],
 }
 NEITHER = [
     *("Q_flag", "quality", "sim_flag", "row", "No", "swe_sim", "water_temperature", "P (mg/l)"),
-    *("baseflow", "dewpoint_temperature_2m_mean", "aet", "q0.025", "stage", "p_value"),
+    *(
+        "baseflow",
+        "dewpoint_temperature_2m_mean",
+        "aet",
+        "q0.025",
+        "stage",
+        "p_value",
+        "mean_sister",
+    ),
 ]
 
 

@@ -63,6 +63,7 @@ FORMS = {
         "m3 s-1",
     ),
     "hype": (rows("%F\t{}", "DATE\trout\nUNITS\tm3/s\n"), "m3 s-1"),
+    "remark below the header": (rows("%F,{},A", "date,Q,flag\nProvisional\n"), None),
     "comment among rows": (PLAIN.replace("2020-02", "# gauge moved\n2020-02"), None),
     "total below": (PLAIN + "Total,1238.75\n", None),
     "usgs": (
