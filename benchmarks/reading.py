@@ -12,6 +12,8 @@ import pandas as pd
 
 import sistercube as sc
 
+REAL = ("rivers/K134181001.csv", "sisters/minam.csv", "as-found/arno.csv")
+
 
 def synthetic(folder: Path, rows: int, sisters: int, freq: str) -> Path:
     """Write a table of synthetic observations and sisters."""
@@ -50,7 +52,7 @@ def main() -> None:
         folder = Path(name)
         decade, century = (synthetic(folder, 8766 * years, 2, "h") for years in (10, 100))
         wide = [synthetic(folder, 3652, 1000, "D"), synthetic(folder, 365, 10_000, "D")]
-        real = [data / "rivers/K134181001.csv", data / "sisters/minam.csv"]
+        real = [data / name for name in REAL]
         print(f"{'':44}{'read':>10}{'pandas':>10}{'ratio':>7}")
         ours = {}
         for path in (*real, decade, century, *wide):

@@ -43,8 +43,9 @@ def _correlation(first: np.ndarray, second: np.ndarray) -> float:
     if len(first) < 2:
         return np.nan
     first, second = first - first.mean(), second - second.mean()
-    spread = np.sqrt((first @ first) * (second @ second))
-    return float(first @ second / spread) if spread > 0 else np.nan
+    # Not dot products: BLAS would wake its threads, which costs more than the sums.
+    spread = np.sqrt((first * first).sum() * (second * second).sum())
+    return float((first * second).sum() / spread) if spread > 0 else np.nan
 
 
 def _ratio(first: np.ndarray, second: np.ndarray) -> float:

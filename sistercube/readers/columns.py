@@ -142,8 +142,10 @@ def read_columns(
 
 
 def _arrays(frame: pd.DataFrame) -> list[np.ndarray]:
-    numbers = frame.select_dtypes("number")
-    arrays = dict(zip(numbers.columns, numbers.to_numpy(float).T, strict=True))
+    arrays = {}
+    if frame.shape[1] > _WIDE:  # All at once is quicker than thousands of Series.
+        numbers = frame.select_dtypes("number")
+        arrays = dict(zip(numbers.columns, numbers.to_numpy(float).T, strict=True))
     for column in set(frame.columns) - arrays.keys():
         array = frame[column].to_numpy()
         arrays[column] = _decoded(array) if isinstance(array[0], bytes) else array

@@ -30,6 +30,7 @@ _BYTE_ORDER_MARKS = (
 _EXPECTED = "give a text table, an Excel workbook, NetCDF or Zarr"
 _BLOCK = 2**20
 _CELL_LINES = 20
+_NOT_QUOTES = bytes(set(range(256)) - set(b'"\n'))
 
 
 def first_bytes(path: Path, count: int) -> bytes:
@@ -116,7 +117,7 @@ def as_lines(path: Path, data: bytes) -> tuple[bytes, str]:
 
 def _without_quoted_breaks(data: bytes) -> bytes:
     """Put a cell that runs over several lines on one. Blank lines keep the later line numbers."""
-    if b'"' not in data:
+    if b'"' not in data or b'"' not in data.translate(None, _NOT_QUOTES).replace(b'""', b""):
         return data
     letters = np.frombuffer(data, np.uint8)
     ends = np.append(np.flatnonzero(letters == ord("\n")), len(data))

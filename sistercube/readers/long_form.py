@@ -33,7 +33,7 @@ def find_keys(
         candidates.append((STATION, 0))
     candidates += [(VARIABLE, column) for column in free if kinds[column] == TEXT]
     keys: dict[str, int] = {}
-    if not candidates:
+    if STATION not in dict(candidates) and np.all(np.diff(source.stamps.values) > 0):
         return keys
     groups = pd.factorize(source.stamps.values)[0]
     for role, column in candidates:

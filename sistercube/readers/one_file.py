@@ -11,7 +11,7 @@ from sistercube.cube.names import FORCING, SISTER, TIME, listing
 from sistercube.errors import InputError, warn
 from sistercube.readers import content, limits
 from sistercube.readers.axis import Axis, regular, spread
-from sistercube.readers.candidates import Column, Roles
+from sistercube.readers.candidates import Column, Roles, meaning_of
 from sistercube.readers.meanings import without_unit
 from sistercube.readers.missing import without_codes
 from sistercube.readers.netcdf import is_zarr, read_netcdf
@@ -27,6 +27,7 @@ _STALE_ATTRS = {"units", "standard_name", "coordinates", "bounds", "cell_methods
 _STALE_ATTRS |= {"valid_range", "valid_min", "valid_max", "actual_range", "ancillary_variables"}
 #: A sister may be slightly negative twice by rounding; observations have no such excuse.
 _NEGATIVE_CODE_BELOW = {OBSERVED: 0.0, SISTER: -0.999}
+_OVERVIEW_SERIES = 60
 
 
 def _open(path: Path, options: Options) -> Source:
@@ -47,7 +48,11 @@ def read_part(path: Path, options: Options) -> Part:
     source = _open(path, options)
     axis, positions = regular(source.stamps, options.stamp, source.notes)
     options = gather_stations(source, options)
-    roles = assign(source, options)
+    try:
+        roles = assign(source, options)
+    except InputError as error:
+        error.add_note(_overview(source, axis))
+        raise
     part = Part(source.path, axis, {}, source.coords, source.station, roles.hints)
     part.weak, part.is_guess = roles.weak, roles.is_guess
     used = dict.fromkeys(column.role for column in roles.columns if column.role)
@@ -60,6 +65,21 @@ def read_part(path: Path, options: Options) -> Part:
     part.accounts = [_account(source, roles, part)]
     part.confirm_sisters()
     return part
+
+
+def _overview(source: Source, axis: Axis) -> str:
+    """What is known of a file whose roles are not, to help in choosing its columns."""
+    lines = [f"{source.path}: {source.form}", f"  period: {axis.describe()}, step {axis.step}"]
+    for series in source.series[:_OVERVIEW_SERIES]:
+        facts = [unit] if (unit := meaning_of(series, source).unit) else []
+        if series.data is None:
+            facts.append("text")
+        elif series.in_memory:
+            low, high = (extreme.reduce(series.data, None) for extreme in (np.fmin, np.fmax))
+            facts.append("no values" if np.isnan(low) else f"{low:.4g} to {high:.4g}")
+        facts += [f"along {listing(series.dims)}"] * (len(series.dims) > 1)
+        lines.append(f"  {series.position or '':>3} {series.name}: {'; '.join(facts)}")
+    return "\n".join(lines)
 
 
 def _check_absent(source: Source, roles: Roles, absent: int) -> None:

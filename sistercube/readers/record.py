@@ -38,7 +38,10 @@ def understand(
     stations: str | os.PathLike[str] | pd.DataFrame | None = None,
     **settings: Any,
 ) -> Reading:
-    """Read files as `read` does, with the same options, and tell how they were understood."""
+    """Read files as `read` does, with the same options, and tell how they were understood.
+
+    If a file's roles are unclear, the error has a note that lists its period and its columns.
+    """
     options = checked_options(**settings)
     table = None if stations is None else read_stations(stations)
     story = Story()

@@ -86,6 +86,14 @@ def test_two_columns_that_could_be_meant_are_asked_about(table, flow, role, name
     assert role not in sc.read(path, columns={role: None})
 
 
+def test_an_unclear_file_is_described_all_the_same(table):
+    with pytest.raises(sc.InputError) as caught:
+        understand(table(**{"a (l/s)": range(5, 125), "b": "x"}))
+    overview = caught.value.__notes__[0]
+    for fact in ("2000-01-01 to 2000-04-29, step 1 day", "2 a (l/s): l s-1; 5 to 124", "3 b: text"):
+        assert fact in overview
+
+
 def test_one_discharge_in_two_units_is_one_series(table, flow):
     columns = {"Q (m3/s)": 5 * flow, "Q (mm/d)": flow, "Qsim (m3/s)": 5 * flow, "Qsim (mm/d)": flow}
     river = sc.read(table(**columns))
