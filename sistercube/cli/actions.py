@@ -173,7 +173,11 @@ def do_score(flags: Flags) -> int:
 
 def do_inspect(flags: Flags) -> int:
     """``sistercube inspect``."""
-    print(understand(flags["files"], **reading_keywords(flags)).details())
+    try:
+        print(understand(flags["files"], **reading_keywords(flags)).details())
+    except InputError as error:
+        print(*getattr(error, "__notes__", ()), sep="\n")  # What was understood until then.
+        raise
     return 0
 
 

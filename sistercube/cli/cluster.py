@@ -7,7 +7,10 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
+import dask
+
 from sistercube._version import __version__
+from sistercube.cli.forking import prepare_workers
 from sistercube.cli.printing import note
 from sistercube.errors import InputError
 
@@ -43,6 +46,7 @@ def _started(workers: int) -> Iterator[Any]:
         raise InputError(f"--workers is {workers}; give 1 or more")
     anywhere_local = f"{_LOOPBACK}:0"
     with (
+        dask.config.set({"distributed.worker.multiprocessing-method": prepare_workers()}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from sistercube.cli import flags as f
+from sistercube.cli.forking import prepare_workers
 
 
 def _reading(
@@ -63,6 +64,8 @@ def _command(*groups: Callable[..., None]) -> Callable[[Callable[..., None]], Ca
 
     def build(declared: Callable[..., None]) -> Callable[..., None]:
         def command(context: typer.Context, **flags: Any) -> None:
+            if flags.get("workers"):
+                prepare_workers()
             from sistercube.cli import actions
 
             status = getattr(actions, f"do_{declared.__name__}")(flags | {"words": context.obj})

@@ -122,7 +122,7 @@ def _show_periods(scores: xr.Dataset) -> None:
         texts = _periods(scores, name)
         if texts:
             fit = [_middle(scores[kind], "period").sel(period=name) for kind in ("nse", "kge")]
-            text = texts[0] if len(texts) == 1 else "differs by problem"
+            text = texts[0] if len(texts) == 1 else "various"
             rows.append([name, text, *(_number(value, ".2f") for value in fit)])
     whose = "median" if scores["status"].size > 1 else "mean sister's"
     _table(["period", "steps", f"{whose} NSE", "KGE"], rows)

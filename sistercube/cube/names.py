@@ -47,7 +47,8 @@ def describe(long_name: str, units: str | None = None) -> dict[Any, Any]:
 def is_lazy(*cubes: xr.DataArray | xr.Dataset) -> bool:
     """Whether any of the values are held by Dask."""
     for cube in cubes:
-        arrays = cube.data_vars.values() if isinstance(cube, xr.Dataset) else [cube]
+        is_dataset = isinstance(cube, xr.Dataset)
+        arrays = [cube.variables[name] for name in cube.data_vars] if is_dataset else [cube]
         if any(array.chunks is not None for array in arrays):
             return True
     return False

@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sistercube.cube.names import TIME
@@ -35,8 +36,11 @@ def sortable_times(index: Any) -> np.ndarray:
     """Times as integers that compare across calendars: YYYYMMDDhhmmss, or as they are."""
     if not is_dated(index):
         return np.asarray(index)
-    parts = ("year", "month", "day", "hour", "minute", "second")
-    return _PLACES @ np.array([np.asarray(getattr(index, part)) for part in parts], dtype="int64")
+    parts: tuple[str, ...] = ("year", "month", "day", "hour", "minute", "second")
+    if isinstance(index, pd.DatetimeIndex) and index.is_normalized:
+        parts = parts[:3]
+    fields = (np.asarray(getattr(index, part), dtype="int64") for part in parts)
+    return np.sum([place * field for place, field in zip(_PLACES, fields, strict=False)], axis=0)
 
 
 def _date(text: str, filler: tuple[int, ...], fault: InputError) -> int:

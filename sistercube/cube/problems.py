@@ -204,9 +204,9 @@ def problem_coords(
 ) -> dict[Hashable, xr.Variable]:
     """The coordinates that describe the problems, such as labels, area and grid mapping."""
     return {
-        name: coordinate.variable
+        name: coordinate
         for cube in reversed(cubes)
-        for name, coordinate in cube.coords.items()
+        for name, coordinate in cube.coords.variables.items()
         if set(coordinate.dims) <= set(problems) and name not in _NOT_INHERITED
     }
 

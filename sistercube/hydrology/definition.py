@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from sistercube.kernels.lanes import LANE_BYTES
+from sistercube.kernels.transpose import unpack
 
 UNBOUNDED = (-math.inf, math.inf)
 POSITIVE = (1e-6, math.inf)
@@ -106,5 +107,5 @@ class CompiledModel(Definition):
             table = values[:, sets].astype(forcing.dtype, order="C")
             own = forcing if shared else np.ascontiguousarray(forcing[:, :, sets])
             self.kernel(table[:first_store], own, table[first_store:], block)
-            flow[start : start + lanes] = block.T[: count - start]
+            unpack(block, flow[start : start + lanes])
         return flow

@@ -71,27 +71,34 @@ class Target:
         flows = self.model.run(self._table(self.box.values(unit)), self.forcing)
         return self._transform(flows.take(self.used, axis=1), self._mean)
 
+    def _blocks(self, unit: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The parameters and the stores of each block of points, as the kernels take them."""
+        rows = len(self.box.low)
+        table = np.empty((len(unit) // BLOCK, rows + len(self._rest), BLOCK), np.float32)
+        table[:, :rows] = self.box.values(unit).reshape(rows, -1, BLOCK).swapaxes(0, 1)
+        table[:, rows:] = self._rest[:, None]
+        first_store = table.shape[1] - len(self.model.stores)
+        return [(block[:first_store], block[first_store:]) for block in table]
+
     def kernel_problem(self, unit: np.ndarray) -> tuple:
         """The arrays that the compiled sampler takes, set to one block of points."""
-        table = self._table(self.box.values(unit)).astype(np.float32)
-        parameters, stores = np.split(table, [len(table) - len(self.model.stores)])
+        ((parameters, stores),) = self._blocks(unit)
         return self.box.arrays, parameters, self.forcing, stores, self._root_observed
 
     def squared_error(self, unit: np.ndarray) -> np.ndarray:
         """The sum of squared errors at whole blocks of points; infinite where the model fails."""
-        errors = np.empty(len(unit))
-        for start in range(0, len(unit), BLOCK):
-            block, result = unit[start : start + BLOCK], errors[start : start + BLOCK]
-            if self.in_kernel:
-                assert isinstance(self.model, CompiledModel)
-                _, parameters, forcing, stores, root_observed = self.kernel_problem(block)
-                flow = np.empty((len(root_observed), BLOCK), np.float32)
-                self.model.kernel(parameters, forcing, stores, flow)
-                root_squared_error(flow, root_observed, result)
-            else:
-                with np.errstate(all="ignore"):
+        errors = np.empty((len(unit) // BLOCK, BLOCK))
+        if self.in_kernel:
+            assert isinstance(self.model, CompiledModel)
+            flow = np.empty((len(self._root_observed), BLOCK), np.float32)
+            for (parameters, stores), result in zip(self._blocks(unit), errors, strict=True):
+                self.model.kernel(parameters, self.forcing, stores, flow)
+                root_squared_error(flow, self._root_observed, result)
+        else:
+            with np.errstate(all="ignore"):
+                for block, result in zip(np.split(unit, len(errors)), errors, strict=True):
                     result[:] = np.sum((self.flows(block) - self.observed) ** 2, axis=1)
-        return np.where(np.isnan(errors), np.inf, errors)
+        return np.where(np.isnan(errors), np.inf, errors).ravel()
 
     def shortfall(self, unit: np.ndarray, objective: str) -> np.ndarray:
         """One minus the objective, at whole blocks of points; infinite where the model fails."""

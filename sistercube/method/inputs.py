@@ -9,10 +9,19 @@ import pandas as pd
 import xarray as xr
 
 from sistercube.cube.align import as_array, check_units, match_problems, match_time, positions
-from sistercube.cube.names import LEAD_TIME, LEVEL, QUANTILE, SISTER, TIME, is_lazy, listing
+from sistercube.cube.names import (
+    LEAD_TIME,
+    LEVEL,
+    QUANTILE,
+    SISTER,
+    STATUS_ATTRS,
+    TIME,
+    is_lazy,
+    listing,
+)
 from sistercube.cube.periods import Period, period_mask, window
 from sistercube.cube.time import Step, is_dated, label, step_numbers, year_fraction
-from sistercube.errors import InputError, warn
+from sistercube.errors import InputError, Status, warn
 from sistercube.method.predictors import RESERVED, Surroundings, reach
 from sistercube.method.settings import Settings
 
@@ -161,6 +170,14 @@ class Frame:
     def time(self) -> pd.Index:
         """The time axis of all the arrays."""
         return self.sisters.indexes[TIME]
+
+    @property
+    def status(self) -> xr.DataArray:
+        """Why `simulate` could not make a problem's sisters, if it says."""
+        flags = self.sisters.coords.variables.get("status")
+        if flags is None or flags.attrs.get("flag_meanings") != STATUS_ATTRS["flag_meanings"]:
+            return xr.DataArray(np.int8(Status.OK))
+        return xr.DataArray(flags)
 
     def context(self) -> dict[str, xr.DataArray]:
         """The inputs, beside the sisters, of a function that builds predictors."""

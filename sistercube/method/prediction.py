@@ -175,7 +175,7 @@ def _inputs(
     settings = tasks.clock.settings
     inputs = {
         **frame.context(),
-        "status": first_fault(fit["status"], totals["status"]),
+        "status": first_fault(frame.status, fit["status"], totals["status"]),
         **{n: fit[n] for n in ("offset", "covariate_mean", "sister_rows") if n in fit},
     }
     state = {STATE + name: fit[name] for name in settings.state_names}

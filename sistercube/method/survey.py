@@ -122,7 +122,7 @@ def survey(frame: Frame, settings: Settings, record: xr.DataArray, period: str) 
             "wanted": wanted,
             "mean": sisters["mean"],
             "negative": sisters["negative"],
-            "status": first_fault(first["status"], sisters["status"]),
+            "status": first_fault(frame.status, first["status"], sisters["status"]),
         },
         {**dict.fromkeys(_COUNTS, Output(dtype="int32")), **dict.fromkeys(_FLOWS, Output())},
         problems=problems,

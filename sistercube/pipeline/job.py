@@ -9,7 +9,6 @@ import xarray as xr
 from sistercube.cube.chunks import HELD_BYTES
 from sistercube.cube.execution import compute
 from sistercube.cube.names import TIME, describe, is_lazy, problem_dims
-from sistercube.cube.problems import first_fault
 from sistercube.errors import InputError, Status
 from sistercube.hydrology import efficiency, sample_parameters, simulate
 from sistercube.method import Fit, fit
@@ -168,10 +167,7 @@ class RunJob:
         progress("Fitting the error models")
         fitted = fitted_on(sisters, record, options)
         progress("Predicting and scoring")
-        bands = predicted(fitted, sisters, record, options)
-        if parameters is not None:
-            bands["status"] = first_fault(parameters["status"], bands["status"])
-        groups = verified(bands, record)
+        groups = verified(predicted(fitted, sisters, record, options), record)
         groups["scores"].update(efficiencies(sisters, record))
         groups |= {"fit": fitted.dataset, "record": remembered(record, fitted, options)}
         groups["sisters"] = sisters.to_dataset(name=SISTERS)

@@ -52,10 +52,12 @@ def cut(record: xr.Dataset, n_sisters: int, calibrating: bool) -> dict[str, Chun
     count = math.prod(sizes.values())
     # The quantiles and their partial sums weigh as much as twenty sisters.
     per_problem = 8 * record.sizes[TIME] * (n_sisters + 20)
-    most = min(2 * CHUNK_BYTES // per_problem, -(-count // _FEWEST_PARTS))
+    most = min(CHUNK_BYTES // per_problem, -(-count // _FEWEST_PARTS))
     if calibrating and count <= _MOST_CALIBRATED_SINGLY:
         most = 1
-    return limit_problems({dim: (size,) for dim, size in sizes.items()}, max(most, 1))
+    # A part that straddled the chunks of lazy input would have to read and join several.
+    chunks = max(record.data_vars.values(), key=lambda array: array.size).chunksizes
+    return limit_problems({d: chunks.get(d, (size,)) for d, size in sizes.items()}, max(most, 1))
 
 
 def blocks(chunks: Mapping[str, Chunks]) -> list[dict[str, slice]]:

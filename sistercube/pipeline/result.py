@@ -118,7 +118,7 @@ class Result:
         bands = self.prediction if cubes else self._bands.drop_dims(SISTER, errors="ignore")
         datasets = {"prediction": bands, "scores": self.scores, "fit": self.fit.dataset}
         datasets |= {"record": self._record, "parameters": self.parameters}  # type: ignore[dict-item]
-        stamp = {name: self._bands.attrs[name] for name in ("command", "source")}
+        stamp = {name: self._bands.attrs[name] for name in ("command", "source", "seed")}
         stamp["run_id"] = uuid.uuid4().hex
         with replacing_run(Path(folder)) as staging:
             for name, dataset in datasets.items():

@@ -11,7 +11,8 @@ import xarray as xr
 from sistercube.cube.chunks import CHUNK_BYTES, limit_problems
 from sistercube.cube.files import whole_file
 from sistercube.cube.names import LEVEL, QUANTILE, TIME, problem_dims
-from sistercube.cube.time import label
+from sistercube.cube.periods import sortable_times
+from sistercube.cube.time import is_dated
 from sistercube.pipeline.parts import blocks
 
 _NUMBER = "%.9g"
@@ -33,15 +34,31 @@ def _line(cells: list[Any]) -> str:
     return text.getvalue().removesuffix("\r\n")
 
 
-def _times(bands: xr.Dataset) -> list[str]:
-    times = [label(value) for value in bands.indexes[TIME]]
-    longest = max(map(len, times))
-    # One form for the whole column, even where a step falls on midnight.
-    return (
-        [t + "T00:00:00"[len(t) - 10 : longest - 10] for t in times]
-        if "T" in "".join(times)
-        else times
-    )
+class _Rows:
+    """Formats one problem's rows in a single call, which is several times as fast as pandas.
+
+    A NUL stands where the problem's labels go.
+    """
+
+    def __init__(self, time: Any, width: int) -> None:
+        keys = sortable_times(time)
+        form = "%s"
+        parts = [keys]
+        if is_dated(time):
+            # One form for the whole column, which goes as far as its finest time needs.
+            count = 3 if not (keys % 10**6).any() else 5 if not (keys % 100).any() else 6
+            form = "".join(("%04d", "-%02d", "-%02d", "T%02d", ":%02d", ":%02d")[:count])
+            parts = [keys // 100**5, *(keys // 100 ** (5 - n) % 100 for n in range(1, count))]
+        times = [form % fields for fields in zip(*(part.tolist() for part in parts), strict=True)]
+        numbers, blanks = ",".join([_NUMBER] * width), "," * (width - 1)
+        self.filled = [f"{text},\0{numbers}\n" for text in times]
+        self.empty = [f"{text},\0{blanks}\n" for text in times]
+
+    def of(self, table: np.ndarray) -> str:
+        held = np.flatnonzero(~np.isnan(table).all(axis=1))
+        first, stop = (held[0], held[-1] + 1) if held.size else (0, 0)
+        text = "".join(self.filled[first:stop]) % tuple(table[first:stop].ravel().tolist())
+        return "".join([*self.empty[:first], text.replace("nan", ""), *self.empty[stop:]])
 
 
 def write_prediction(bands: xr.Dataset, path: Path) -> None:
@@ -50,10 +67,7 @@ def write_prediction(bands: xr.Dataset, path: Path) -> None:
     dims = problem_dims(quantiles)
     observed = bands["observed"].variable.set_dims({d: bands.sizes[d] for d in (*dims, TIME)})
     names = [f"q{np.format_float_positional(p)}" for p in bands[QUANTILE].values]
-    # One formatting call for a whole problem is several times as fast as pandas.
-    numbers = ",".join([_NUMBER] * (1 + len(names)))
-    rows = "".join(f"{time},\0{numbers}\n" for time in _times(bands))
-    blank = (rows % ((np.nan,) * (bands.sizes[TIME] * (1 + len(names))))).replace("nan", "")
+    rows = _Rows(bands.indexes[TIME], 1 + len(names))
     whole = {dim: (bands.sizes[dim],) for dim in dims}
     most = max(CHUNK_BYTES // (8 * bands.sizes[TIME] * len(names)), 1)
     with whole_file(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
@@ -64,9 +78,7 @@ def write_prediction(bands: xr.Dataset, path: Path) -> None:
             known = observed.isel(block).compute(scheduler="synchronous").values
             labels = [bands.get_index(dim)[block[dim]] for dim in dims]
             for index in np.ndindex(values.shape[:-2]):
-                table = np.column_stack([known[index], values[index]])
-                empty = np.isnan(table).all()
-                text = blank if empty else (rows % tuple(table.ravel().tolist())).replace("nan", "")
+                text = rows.of(np.column_stack([known[index], values[index]]))
                 cells = [own[at] for own, at in zip(labels, index, strict=True)]
                 file.write(text.replace("\0", _line([*cells, ""]) if dims else ""))
 

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from sistercube.errors import warn
+
 USUAL_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 #: NetCDF's and other formats' fill values are larger than this.
 _FILL = 1e19
@@ -40,7 +42,15 @@ def without_codes(
 
 
 def _masked(values: np.ndarray, *settings: Any) -> np.ndarray:
-    return without_codes(values, *settings)[0] if values.size else values
+    if not values.size:
+        return values
+    values, _, found = without_codes(values, *settings)
+    for code in list(found)[:3]:
+        warn(
+            f"a discharge is never negative but for {code:g}, which is taken for a missing code; "
+            f"--missing={code:g} confirms it"
+        )
+    return values
 
 
 def _blanked(values: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, dict[float, int]]:

@@ -187,13 +187,27 @@ def _static(dataset: xr.Dataset, time: str, names: dict[str, str]) -> dict[str, 
     return coords
 
 
-def _chunks(sizes: dict[str, int]) -> dict[str, Any]:
+def _stored_sisters(variables: dict[str, xr.Variable], names: dict[str, str]) -> int | None:
+    """How many sisters the file keeps in one chunk, if its chunks are large."""
+    for variable in variables.values():
+        stored = variable.encoding.get("preferred_chunks", {})
+        if 8 * math.prod(stored.values()) > CHUNK_BYTES // 8:
+            return next((n for dim, n in stored.items() if names.get(dim, dim) == SISTER), None)
+    return None
+
+
+def _chunks(sizes: dict[str, int], stored_sisters: int | None) -> dict[str, Any]:
     """Time whole, sisters whole where they fit, and as many problems as a chunk holds."""
+    from dask.array.core import normalize_chunks
+
     series_bytes = 8 * max(sizes[TIME], 1)
     sisters = sizes.get(SISTER, 1)
     chunks: dict[str, Any] = {TIME: -1, SISTER: -1}
     if sisters * series_bytes > _WHOLE_SISTERS_BYTES:
         chunks[SISTER] = pieces((sisters,), CHUNK_BYTES // series_bytes)
+    elif stored_sisters:
+        # Reading across them would unpack many of the file's large chunks at once.
+        chunks[SISTER] = normalize_chunks(stored_sisters, (sisters,))[0]
     problems = {dim: (size,) for dim, size in sizes.items() if dim not in chunks}
     return chunks | limit_problems(problems, max(CHUNK_BYTES // (sisters * series_bytes), 1))
 
@@ -225,7 +239,8 @@ def _source(path: Path, dataset: xr.Dataset, options: Options, must_load: bool) 
     single = [dim for dim, size in sizes.items() if size == 1 and dim not in (SISTER, TIME)]
     is_series = sizes.keys() - single <= {SISTER, TIME}
     small = sum(8 * v.size for v in variables.values()) * options.file_count <= _IN_MEMORY_BYTES
-    chunks = None if must_load or (is_series and small) else _chunks(sizes)
+    in_memory = must_load or (is_series and small)
+    chunks = None if in_memory else _chunks(sizes, _stored_sisters(variables, names))
     for name, variable in variables.items():
         dims = tuple(names.get(str(dim), str(dim)) for dim in variable.dims)
         values = xr.Variable(dims, _values(path, name, variable, dims, chunks))

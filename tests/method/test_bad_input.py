@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import sistercube as sc
-from tests.samples import river
+from tests.samples import river, stations
 
 SISTERS, OBSERVED = river()
 
@@ -174,3 +174,11 @@ def test_load_fit_refuses_what_is_not_a_whole_fit_of_a_known_version(tmp_path):
         write()
         with pytest.raises(sc.InputError, match=message):
             sc.load_fit(path)
+
+
+def test_the_reason_why_sisters_are_absent_reaches_the_prediction():
+    record = stations(["sound", "gappy"]).chunk(station=1)
+    record["pet"].loc["gappy", "2003-01-01"] = np.nan
+    sisters = sc.simulate("gr4j", {"x1": [300], "x2": 0, "x3": 80, "x4": 2}, record)
+    prediction = sc.fit(sisters, record["observed"]).predict(sisters)
+    np.testing.assert_array_equal(prediction["status"], [0, 3])

@@ -234,3 +234,17 @@ def test_a_fit_that_needs_a_pickle_says_so_and_writes_nothing(tmp_path):
     with pytest.raises(sc.InputError, match="without a pickle"):
         result.save(tmp_path / "out")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("time", "second"),
+    [
+        (pd.date_range("2000", periods=900, freq="h"), "2000-01-19T19:00"),
+        (xr.date_range("2000-12-02", periods=900, calendar="360_day"), "2002-03-03"),
+        (np.arange(900), "451"),
+    ],
+)
+def test_the_csv_writes_each_kind_of_time(tmp_path, time, second):
+    record = sister_record(n_sisters=1).assign_coords(time=time)
+    sc.run(record, train=slice(None, time[449])).save(tmp_path, report=False)
+    assert (tmp_path / "prediction.csv").read_text().splitlines()[2].split(",")[0] == second
