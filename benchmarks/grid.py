@@ -70,7 +70,7 @@ def main() -> None:
             memory_limit=WORKER_BYTES,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
-            silence_logs=logging.ERROR,
+            silence_logs=logging.WARNING,
         ) as cluster,
     ):
         path = Path(name) / "record.zarr"

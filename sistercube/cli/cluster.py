@@ -26,15 +26,14 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     if workers is None and scheduler is None:
         yield None
         return
-    from distributed import KilledWorker
+    from distributed.scheduler import KilledWorker, NoWorkerError
 
     try:
         with _joined(scheduler) if workers is None else _started(workers) as client:
             yield client
-    except KilledWorker as error:
+    except (KilledWorker, NoWorkerError) as error:
         raise OSError(
-            "a task ended every worker that tried it, most likely for lack of memory; give each "
-            "worker more, then add --resume"
+            "workers keep dying, most likely for lack of memory; use fewer, or give each more"
         ) from error
 
 
@@ -44,9 +43,14 @@ def _started(workers: int) -> Iterator[Any]:
 
     if workers < 1:
         raise InputError(f"--workers is {workers}; give 1 or more")
+    settings = {
+        "distributed.worker.multiprocessing-method": prepare_workers(),
+        # Without it, a run whose workers cannot be started again would wait for ever.
+        "distributed.scheduler.no-workers-timeout": "60s",
+    }
     anywhere_local = f"{_LOOPBACK}:0"
     with (
-        dask.config.set({"distributed.worker.multiprocessing-method": prepare_workers()}),
+        dask.config.set(settings),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

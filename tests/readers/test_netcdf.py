@@ -124,9 +124,9 @@ def test_stations_are_lazy_with_their_labels_areas_and_gaps(stored, no_compute):
         river = sc.read(path)
     assert river["observed"].chunks == ((5,), (2,))
     nan = np.nan
-    np.testing.assert_equal(
-        river["observed"].values.T, [[1, nan, 3, nan, 4], [nan, 6, nan, nan, 8]]
-    )
+    with pytest.warns(sc.SistercubeWarning, match="-2, which is taken for a missing code"):
+        values = river["observed"].values.T
+    np.testing.assert_equal(values, [[1, nan, 3, nan, 4], [nan, 6, nan, nan, 8]])
     one = river.sel(station="042")
     assert (one["area"], one["latitude"]) == (3, 46)
 
