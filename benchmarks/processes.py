@@ -1,6 +1,7 @@
 """Time whole commands, and follow the memory of all their processes."""
 
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -26,6 +27,11 @@ class Cost:
         return f"{self.seconds:7.1f} s {self.megabytes:6.0f} MB"
 
 
+def middle(costs: Sequence[Cost]) -> Cost:
+    """The median time and the largest memory of several runs."""
+    return Cost(statistics.median(c.seconds for c in costs), max(c.megabytes for c in costs))
+
+
 def _resident(process: psutil.Popen) -> int:
     total = 0
     with suppress(psutil.Error):
@@ -49,7 +55,7 @@ def measure(*commands: Sequence[object], environment: Mapping[str, str] | None =
     while any(process.poll() is None for process in processes):
         peak = max(peak, sum(map(_resident, processes)))
         # Looking costs time of its own, so a long run is looked at less often.
-        time.sleep(0.02 if time.perf_counter() - start < 15 else 0.2)
+        time.sleep(min(0.01 + 0.02 * (time.perf_counter() - start), 0.25))
     for process in processes:
         if process.returncode:
             raise SystemExit(f"exit status {process.returncode} from {process.args[:8]}")

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import common
 import pandas as pd
-from processes import ONE_CORE, SISTERCUBE, measure
+from processes import ONE_CORE, SISTERCUBE, measure, middle
 
 # Runs a command with a stopwatch around every call from Python into a compiled kernel.
 IN_KERNELS = """
@@ -78,11 +78,14 @@ def main() -> None:
         folder = Path(name)
         measure([*SISTERCUBE, *arguments(files[:2], table, folder / "compiled")])
         study = arguments(files, table, folder / "out")
-        workers = measure([*SISTERCUBE, *study, "--workers", 2])
-        show(len(files), "--workers 2", str(workers))
-        show(len(files), "two threads", str(measure([*SISTERCUBE, *study])))
         halves = [[*SISTERCUBE, *arguments(files[n::2], table, folder / str(n))] for n in (0, 1)]
-        apart = measure(*halves, environment=ONE_CORE)
+        turns = [
+            (measure([*SISTERCUBE, *study, "--workers", 2]), measure(*halves, environment=ONE_CORE))
+            for _ in range(3)
+        ]
+        workers, apart = map(middle, zip(*turns, strict=True))
+        show(len(files), "two threads", str(measure([*SISTERCUBE, *study])))
+        show(len(files), "--workers 2", str(workers))
         share = apart.seconds / workers.seconds
         show(len(files), "two processes", f"{apart}   two workers reach {share:.0%} of that speed")
         seconds, share = outside_kernels(study)

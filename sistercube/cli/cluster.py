@@ -45,6 +45,7 @@ def _started(workers: int) -> Iterator[Any]:
         raise InputError(f"--workers is {workers}; give 1 or more")
     settings = {
         "distributed.worker.multiprocessing-method": prepare_workers(),
+        "distributed.worker.profile.enabled": False,
         # Without it, a run whose workers cannot be started again would wait for ever.
         "distributed.scheduler.no-workers-timeout": "60s",
     }
