@@ -80,8 +80,8 @@ class Trial:
     ) -> None:
         self.setup, self.seed, self.n_sisters = setup_of(name), seed, n_sisters
         first, second, last = self.setup.ends
-        self.calibrate, self.train = f"1:{first}", f"{first + 1}:{second}"
-        self.benchmark_train, self.predict = f"1:{second}", f"{second + 1}:{last}"
+        self.calibrate, self.benchmark_train = f"1:{first}", f"1:{second}"
+        self.predict = f"{second + 1}:{last}"
         self.data = toy.dataset(self.setup.dataset, length=last, repetitions=repetitions, seed=seed)
         self.observed = self.data["observed"]
 
@@ -93,19 +93,27 @@ class Trial:
             model, self.data, period=self.calibrate, n_sisters=count, seed=self.seed
         )
 
+    # The toy models have no state, so each period is simulated on its own. Cutting one long run
+    # in two would make Dask copy both parts, into a layout that is slow to read.
     @cached_property
-    def sisters(self) -> xr.DataArray:
-        """The sisters over T2 and T3, lazy. The toy models have no state to warm up."""
-        later = self.data.isel(time=slice(self.setup.ends[0], None))
-        return simulate(self.setup.model, self.parameters, later)
+    def past(self) -> xr.DataArray:
+        """The sisters over T2, lazy."""
+        return self._sisters(*self.setup.ends[:2])
+
+    @cached_property
+    def future(self) -> xr.DataArray:
+        """The sisters over T3, lazy."""
+        return self._sisters(*self.setup.ends[1:])
+
+    def _sisters(self, start: int, stop: int) -> xr.DataArray:
+        return simulate(self.setup.model, self.parameters, self.data.isel(time=slice(start, stop)))
 
     def fit(self, scheme: str) -> Fit:
         """An ensemble scheme's error models, neither sorted nor floored, as in the paper."""
         error_model, variant = ENSEMBLES[scheme]
         return fit(
-            self.sisters,
+            self.past,
             self.observed,
-            period=self.train,
             error_model=error_model,
             variant=variant,
             quantiles=QUANTILES,
@@ -117,7 +125,7 @@ class Trial:
     def prediction(self, scheme: str) -> xr.Dataset:
         """Any scheme's bands for T3, lazy."""
         if scheme in ENSEMBLES:
-            return self.fit(scheme).predict(self.sisters, period=self.predict)
+            return self.fit(scheme).predict(self.future)
         options: dict[str, dict] = {
             "quantile_regression": {"crossing": "keep"},
             "bayesian_regression": {"seed": self.seed},

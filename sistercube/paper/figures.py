@@ -16,7 +16,7 @@ from sistercube.paper.tables import metric_title, scheme_title
 from sistercube.paper.verdict import IMPROVEMENTS
 from sistercube.plot import style
 from sistercube.plot.labels import percent
-from sistercube.scores import crowd
+from sistercube.scores import relative_improvement, score
 
 _EXCERPT = "5001:5050"
 
@@ -35,9 +35,14 @@ class Material:
     def crowd(self) -> xr.Dataset:
         """The mean against each sister in the experiment toy4, over (scheme, sister, level)."""
         trial = self.trial("toy4")
-        each = [crowd(trial.prediction(s), trial.observed).compute() for s in IMPROVEMENTS]
-        both = xr.concat(each, SCHEME, data_vars="all", coords="minimal", compat="override")
-        return both.assign_coords({SCHEME: list(IMPROVEMENTS)})
+        each = []
+        for scheme in IMPROVEMENTS:
+            prediction = trial.prediction(scheme)
+            # No sister is ever missing here, so this is `crowd` in half the memory.
+            alone = score(prediction["auxiliary_quantile"], trial.observed)
+            gain = relative_improvement(score(prediction, trial.observed), alone)
+            each.append(gain.reset_coords(drop=True).compute().expand_dims({SCHEME: [scheme]}))
+        return xr.concat(each, SCHEME).to_dataset(name="relative_improvement")
 
 
 def _panels(
@@ -75,8 +80,8 @@ def _training_data(material: Material) -> Figure:
     for number, ax in enumerate(axes, 1):
         trial = material.trial(f"toy{number}")
         chosen = int(trial.fit("ensemble_3").dataset["chosen_sister"])
-        sister = trial.sisters.isel({SISTER: [chosen]})
-        plot.training_errors(sister, trial.observed, period=trial.train, ax=ax)
+        sister = trial.past.isel({SISTER: [chosen]})
+        plot.training_errors(sister, trial.observed, ax=ax)
         ax.set_title(f"Experiment {number}")
     return figure
 
@@ -85,7 +90,7 @@ def _bands(material: Material, title: str, cases: tuple[tuple[str, str], ...]) -
     figure, axes = _panels(title, 2, 1, (10, 7.5), sharey=True)
     for (name, scheme), ax in zip(cases, axes, strict=True):
         trial = material.trial(name)
-        bands = trial.fit(scheme).predict(trial.sisters, period=_EXCERPT)["predictive_quantile"]
+        bands = trial.fit(scheme).predict(trial.future, period=_EXCERPT)["predictive_quantile"]
         plot.hydrograph(bands, trial.observed, levels=(0.8, 0.95), log=False, ax=ax)
         ax.set(title=f"{scheme_title(scheme)} in experiment {name[-1]}", ylabel="y")
     return figure
@@ -106,7 +111,7 @@ def _heteroscedasticity(material: Material) -> Figure:
     trial = material.trial("toy2")
     fits = {"linear regression": "ensemble_1", "quantile regression": "ensemble_4"}
     plot.training_errors(
-        trial.sisters.isel({SISTER: [0]}),
+        trial.past.isel({SISTER: [0]}),
         trial.observed,
         {name: trial.fit(scheme).compute() for name, scheme in fits.items()},
         levels=[0.9],

@@ -57,7 +57,8 @@ def test_scheme_5_beats_schemes_4_and_6_on_short_records(scores):
 def test_variant_1_is_basic_post_processing_only_under_the_linear_model(scheme, model, name, equal):
     trial = Trial(name, seed=0, n_sisters=20)
     ensemble = trial.prediction(scheme)["predictive_quantile"]
-    sister, options = trial.sisters.isel(sister=7, drop=True), {"crossing": "keep", "floor": None}
+    sister = sc.simulate(trial.setup.model, trial.parameters, trial.data).isel(sister=7, drop=True)
+    options = {"crossing": "keep", "floor": None}
     basic = sc.fit(sister, trial.observed, period="1001:2000", error_model=model, **options)
     bands = basic.predict(sister, period="2001:")["predictive_quantile"]
     difference = float(abs(ensemble - bands).max())
@@ -90,7 +91,7 @@ def test_one_draw_is_the_first_repetition_and_its_sisters_are_made_once(scores, 
     made, run = [], Polynomial.run
 
     def counted(self, values, forcing):
-        made.append((values.shape[1], forcing.shape[1]))
+        made.append((values.shape[1], forcing[0, -1, 0]))
         return run(self, values, forcing)
 
     monkeypatch.setattr(Polynomial, "run", counted)
@@ -98,4 +99,5 @@ def test_one_draw_is_the_first_repetition_and_its_sisters_are_made_once(scores, 
         one = sc.paper.experiment("short", n_sisters=100)
     assert one["coverage"].dims == ("scheme", "level")
     xr.testing.assert_allclose(one, scores["short"].sel(repetition=0, drop=True))
-    assert made.count((100, 200)) == 1
+    ends = sc.toy.dataset(1, length=300)["predictor"].sel(time=[200, 300]).values
+    assert [made.count((100, end)) for end in ends] == [1, 1]
