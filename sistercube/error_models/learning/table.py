@@ -213,7 +213,7 @@ def _untold(error: np.ndarray, latest: np.ndarray) -> float:
     ranks = [np.searchsorted(np.sort(values), values) for values in (error, latest)]
     if not all(rank.any() for rank in ranks):
         return 1.0
-    return float(np.sqrt(1 - np.corrcoef(ranks)[0, 1] ** 2))
+    return float(np.sqrt(1 - np.corrcoef(ranks[0], ranks[1])[0, 1] ** 2))
 
 
 def _years(year: np.ndarray) -> np.ndarray:
