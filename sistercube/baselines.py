@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.align import align_observed, as_array, match_problems
+from sistercube.cube.checks import whole_number
 from sistercube.cube.chunks import CHUNK_BYTES
 from sistercube.cube.names import (
     METHOD_DIMS,
@@ -31,7 +32,6 @@ from sistercube.cube.seeds import generator, repetition_labels
 from sistercube.errors import InputError, Status
 from sistercube.hydrology import sample_parameters
 from sistercube.method import fit
-from sistercube.method.settings import checked_count
 
 __all__ = [
     "bayesian_nonregression",
@@ -182,7 +182,7 @@ def bayesian_regression(
     """
     predictor, observed = _aligned(predictor, observed)
     probabilities = probabilities_for(levels, quantiles)
-    count = checked_count(n_draws, "n_draws", "a whole number, 1 or more")
+    count = whole_number(n_draws, "n_draws=", 1)
     trained = _mask(train, predictor, "train period") & predictor.notnull() & observed.notnull()
     # A model refuses gaps in its input, whereas a regression only leaves those rows out.
     rows = {"predictor": predictor.fillna(0), "observed": observed.where(predictor.notnull())}

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from sistercube.cube.checks import whole_number
 from sistercube.cube.names import TIME, describe
 from sistercube.cube.seeds import checked_seed, generator
 from sistercube.hydrology import simulate
-from sistercube.hydrology.settings import whole_number
 
 SOURCE = "a synthetic river; no value in it was measured"
 

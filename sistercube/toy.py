@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from sistercube.cube.checks import one_of, whole_number
 from sistercube.cube.names import REPETITION, TIME, describe
 from sistercube.cube.problems import Output, map_problems
 from sistercube.cube.seeds import checked_seed, generator
 from sistercube.errors import InputError
-from sistercube.method.settings import checked_choice, checked_count
 
 __all__ = ["dataset"]
 
@@ -78,11 +78,11 @@ def dataset(
     """
     if str(name) not in _NAMES:
         raise InputError(f"toy dataset {name!r} is unknown; choose 1, 2, 3 or 'noninformative'")
-    printed = checked_choice(reading, "reading", ("tables", "printed")) == "printed"
-    length, seed = checked_count(length, "length", "a whole number, 1 or more"), checked_seed(seed)
+    printed = one_of(reading, "reading=", ("tables", "printed")) == "printed"
+    length, seed = whole_number(length, "length=", 1), checked_seed(seed)
     labels = xr.DataArray(0)
     if repetitions is not None:
-        count = checked_count(repetitions, "repetitions", "a whole number, 1 or more, or None")
+        count = whole_number(repetitions, "repetitions=", 1)
         labels = xr.DataArray(np.arange(count), coords={REPETITION: np.arange(count)})
     described = {
         "predictor": "synthetic predictor",

@@ -59,7 +59,7 @@ def test_repetitions_are_lazy_and_chunked(no_compute):
         (1, {"length": 0}, "length"),
         (1, {"repetitions": 2.5}, "repetitions"),
         (1, {"seed": -1}, "seed"),
-        (2, {"reading": "both"}, "'tables' or 'printed'"),
+        (2, {"reading": "both"}, "choose among tables, printed"),
     ],
 )
 def test_bad_settings_are_refused(name, options, message):

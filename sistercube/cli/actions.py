@@ -1,6 +1,5 @@
 """The work of each command, from its flags to its exit status."""
 
-import json
 import shlex
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,10 +9,10 @@ import xarray as xr
 
 from sistercube.cli import printing
 from sistercube.cli.flags import method_keywords, reading_keywords
-from sistercube.cli.session import read_files, run_into_folder, venue_for
+from sistercube.cli.session import read_files, read_like, run_into_folder, venue_for
 from sistercube.cube.align import as_array
 from sistercube.cube.faults import failed
-from sistercube.cube.names import QUANTILE
+from sistercube.cube.names import QUANTILE, STATION
 from sistercube.cube.netcdf import open_stored, write
 from sistercube.cube.seeds import checked_seed
 from sistercube.cube.time import MONTHLY, span, time_step
@@ -21,6 +20,7 @@ from sistercube.cube.units import convert
 from sistercube.errors import InputError
 from sistercube.pipeline import Result, load_run
 from sistercube.pipeline.comparison import compare_record
+from sistercube.pipeline.continuation import warn_of_another_scale
 from sistercube.pipeline.engine import Venue
 from sistercube.pipeline.folder import holds_run
 from sistercube.pipeline.options import PERIODS, Options, aggregated, prepare, require
@@ -32,8 +32,6 @@ from sistercube.scores import score
 from sistercube.synthetic import SOURCE, synthetic_river
 
 Flags = Mapping[str, Any]
-# How a saved run's files were read, and so how new ones are unless flags say otherwise.
-_INHERITED = ("columns", "units", "stamp", "date_format", "missing", "decimal", "sheet", "latitude")
 
 
 def _prepared(record: xr.Dataset, flags: Flags, **keywords: Any) -> tuple[xr.Dataset, Options]:
@@ -83,34 +81,19 @@ def _holds_demo(folder: Path) -> bool:
 def do_predict(flags: Flags) -> int:
     """``sistercube predict``."""
     earlier = load_run(flags["run_dir"])
-    saved = json.loads(earlier.scores.attrs.get("reading", "{}"))
-    inherited = {name: saved[name] for name in _INHERITED if name in saved}
-
-    def read() -> xr.Dataset:
-        given = reading_keywords(flags)
-        try:
-            return read_files(flags["files"], inherited | given)
-        except InputError as first:
-            # New input often has no observations yet, and may name its columns in the usual way.
-            for dropped in ({"observed"}, set(inherited.get("columns", ()))):
-                fewer = {
-                    name: {
-                        role: v
-                        for role, v in inherited.get(name, {}).items()
-                        if role not in dropped
-                    }
-                    for name in ("columns", "units")
-                }
-                try:
-                    return read_files(flags["files"], inherited | fewer | given)
-                except InputError:
-                    continue
-            raise first from None
 
     def work(record: xr.Dataset, venue: Venue) -> Result:
-        return continue_run(earlier, record, flags["predict"], venue)
+        result = continue_run(earlier, record, flags["predict"], venue)
+        in_place = flags["out"].resolve() == flags["run_dir"].resolve()
+        if in_place and result.scores["status"].size < earlier.scores["status"].size:
+            raise InputError(
+                "the new input has only some of the run's stations, and writing over the run "
+                "would lose the others; choose another --out"
+            )
+        return result
 
-    return run_into_folder({**flags, "run_id": earlier.scores.attrs.get("run_id")}, read, work)
+    flags = {**flags, "run_id": earlier.scores.attrs.get("run_id")}
+    return run_into_folder(flags, lambda: read_like(earlier.scores, flags), work)
 
 
 def _refuse_to_replace(flags: Flags, *names: str) -> None:
@@ -145,14 +128,21 @@ def do_score(flags: Flags) -> int:
     with open_stored(path, "a saved prediction", chunks={}) as prediction:
         if QUANTILE not in getattr(prediction.get("predictive_quantile"), "dims", ()):
             raise InputError(f"{path} has no predictive_quantile; give a run's prediction.nc")
-        record = read_files(flags["files"], reading_keywords(flags))
+        record = read_like(prediction, flags)
         require(record, "observed", "observations", "name them with --column observed=NAME")
         record = aggregated(record, "monthly" if time_step(prediction) == MONTHLY else None)
         observed = as_array(record, "observed", "the observations")
+        # Observations may have arrived for some of the stations only, or for others too.
+        if STATION in prediction.dims and STATION in observed.coords:
+            observed = observed if STATION in observed.dims else observed.expand_dims(STATION)
+            common = prediction.indexes[STATION].isin(observed.indexes[STATION])
+            prediction = prediction.isel({STATION: common}) if common.any() else prediction
         units = prediction["predictive_quantile"].attrs.get("units")
         if units and "units" in observed.attrs:
             observed = convert(observed, units, area=record.get("area", prediction.get("area")))
         scores = score(prediction, observed).compute()
+        if "mean_sister" in prediction:
+            warn_of_another_scale(observed, prediction["mean_sister"])
         if not scores["n_observed"].any():
             raise InputError(
                 f"no step of the prediction ({span(prediction)}) has a band and an observation, "

@@ -58,6 +58,7 @@ def _started(workers: int) -> Iterator[Any]:
             host=_LOOPBACK,
             dashboard_address=anywhere_local,
             worker_dashboard_address=anywhere_local,
+            preload=[prepare_workers.__module__],
             silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster) as client,

@@ -1,6 +1,7 @@
-"""A head start for ``--workers``. This module must stay quick to import."""
+"""How the processes of ``--workers`` start. This module must stay quick to import."""
 
 import os
+import signal
 import sys
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -25,3 +26,8 @@ def prepare_workers() -> str:
         for name in unset:
             del os.environ[name]
     return "forkserver"
+
+
+def dask_setup(worker: object) -> None:
+    """Run by each worker as it starts. Ctrl-C reaches it too, but is the command's to handle."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

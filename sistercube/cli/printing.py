@@ -11,13 +11,16 @@ from rich.console import Console
 from rich.table import Table
 
 from sistercube.cube.faults import problem_name
-from sistercube.cube.names import LEVEL, SISTER, STATION, problem_dims
+from sistercube.cube.names import LEVEL, QUANTILE, SISTER, STATION, TIME, problem_dims
+from sistercube.cube.time import label
 from sistercube.errors import Status
 from sistercube.pipeline import Result
 from sistercube.pipeline.options import PERIODS
+from sistercube.pipeline.result import bands_of
 
 _MOST_WARNINGS = 60
 _MOST_ROWS = 60
+_MOST_STEPS = 16
 
 
 def note(text: str) -> None:
@@ -46,7 +49,9 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def _number(value: Any, form: str = "#.4g") -> str:
-    return "-" if np.isnan(value) else format(float(value), form).rstrip(".")
+    if np.isnan(value):
+        return "-"
+    return format(float(value), ".0f" if 1000 <= abs(value) < 1e9 else form).rstrip(".")
 
 
 def _percent(level: Any) -> str:
@@ -80,7 +85,7 @@ def show_scores(scores: xr.Dataset) -> None:
         ),
     )
     scored, missing = int(scores["n_observed"].sum()), int(scores["n_missing"].sum())
-    counted = f"{scored} steps were scored; {missing} without an observation were left out."
+    counted = f"Steps scored: {scored}. Left out for want of an observation: {missing}."
     count = int((scores["n_observed"] > 0).sum())
     kind = "stations" if scores["status"].dims == (STATION,) else "problems"
     print(f"Medians over {count} {kind}. {counted}" if scores["status"].size > 1 else counted)
@@ -125,7 +130,19 @@ def _show_periods(scores: xr.Dataset) -> None:
             text = texts[0] if len(texts) == 1 else "various"
             rows.append([name, text, *(_number(value, ".2f") for value in fit)])
     whose = "median" if scores["status"].size > 1 else "mean sister's"
-    _table(["period", "steps", f"{whose} NSE", "KGE"], rows)
+    _table(["period", "from:to", f"{whose} NSE", "KGE"], rows)
+
+
+def _show_bands(bands: xr.DataArray) -> None:
+    """A forecast of a few steps is short enough to read."""
+    if bands.ndim > 2 or bands.sizes[TIME] > _MOST_STEPS:
+        return
+    units = f" ({bands.attrs['units']})" if "units" in bands.attrs else ""
+    rows = zip(bands.indexes[TIME], bands.values, strict=True)
+    _table(
+        [f"quantiles{units}", *(f"{p:g}" for p in bands[QUANTILE].values)],
+        ([label(time), *map(_number, row)] for time, row in rows),
+    )
 
 
 def show_result(result: Result) -> None:
@@ -148,6 +165,7 @@ def show_result(result: Result) -> None:
             f"{float(parameters['effective_sample_size'].min()):.0f}, acceptance rate "
             f"{float(parameters['acceptance_rate'].min()):.2f}."
         )
+    _show_bands(bands_of(result)["predictive_quantile"])
     show_scores(result.scores)
 
 

@@ -58,7 +58,7 @@ def reproduce(
         )
     typer.echo(f"Scores, tables and figures are in {out}")
     if verdict is None:
-        typer.echo("This was a first look. Leave out --quick for the verdict.")
+        typer.echo("This was a first look: open a table_*.md. Leave out --quick for the verdict.")
         return
     for misses in (verdict.values.query("outcome == 'misses'"), verdict.rankings.query("~holds")):
         if len(misses):

@@ -17,7 +17,7 @@ from sistercube.cli import printing
 from sistercube.cli.cluster import cannot_see, connected
 from sistercube.cli.flags import reading_keywords
 from sistercube.cube.faults import failed
-from sistercube.cube.names import listing
+from sistercube.cube.names import SISTER, STATION, listing
 from sistercube.cube.netcdf import open_stored
 from sistercube.errors import InputError, collecting_warnings
 from sistercube.pipeline import Result
@@ -28,13 +28,16 @@ from sistercube.pipeline.folder import (
     holds_run,
     is_unfinished,
     refuse_earlier_run,
+    refuse_input_in,
 )
 from sistercube.progress import showing_progress
 from sistercube.readers import understand
+from sistercube.readers.joining import stem
 
 Flags = Mapping[str, Any]
 # These change how a run is carried out or written, not its numbers.
 _INCIDENTAL = ("words", "out", "workers", "scheduler", "resume", "overwrite", "cubes", "no_report")
+_INHERITED = ("columns", "units", "stamp", "date_format", "missing", "decimal", "sheet", "habits")
 _PATHS = ("files", "observed", "stations", "run_dir")
 
 
@@ -42,7 +45,32 @@ def read_files(files: Sequence[Path], keywords: Mapping[str, Any]) -> xr.Dataset
     """Read the input, and say how it was understood."""
     reading = understand(files, **keywords)
     print(reading.summary(), flush=True)
-    return reading.dataset.assign_attrs(source=listing((path.name for path in files), 3))
+    source = listing((path.name for path in files), 3)
+    how = {**keywords, "habits": sorted({*keywords.get("habits", ()), *reading.habits})}
+    return reading.dataset.assign_attrs(source=source, reading=json.dumps(how))
+
+
+def read_like(saved: xr.Dataset, flags: Flags) -> xr.Dataset:
+    """Read new files as those of a saved run were read, unless flags say otherwise."""
+    earlier = json.loads(saved.attrs.get("reading", "{}"))
+    inherited = {name: earlier[name] for name in _INHERITED if name in earlier}
+    columns, faults = inherited.get("columns", {}), []
+    # New files may lack the observations, or all else, or may name their columns in the usual way.
+    for roles in (set(columns), set(columns) - {"observed"}, set(columns) & {"observed"}, set()):
+        chosen = {"columns": {role: columns[role] for role in roles}}
+        try:
+            record = read_files(flags["files"], inherited | chosen | reading_keywords(flags))
+        except InputError as error:
+            faults.append(error)
+            if not columns:
+                break
+        else:
+            how = json.loads(record.attrs["reading"])
+            how["columns"] = columns | how["columns"]
+            if STATION in saved.dims and STATION not in record.coords:
+                record = record.assign_coords({STATION: stem(str(flags["files"][0]))})
+            return record.assign_attrs(reading=json.dumps(how))
+    raise faults[0]
 
 
 def _input_paths(flags: Flags) -> list[Path]:
@@ -94,7 +122,10 @@ def venue_for(flags: Flags) -> Iterator[Venue]:
         yield Venue(provenance, progress=progress, ship_input=remote)
 
 
-def _finished_already(out: Path, identity: dict[str, str]) -> int:
+def _finished_already(out: Path, identity: dict[str, str], flags: Flags) -> int:
+    with open_stored(out / "prediction.nc", "a run's prediction") as prediction:
+        if flags.get("cubes") and SISTER not in prediction.dims:
+            raise InputError(f"the run in {out} is complete, but without cubes; use --overwrite")
     with open_stored(out / "scores.nc", "a run's scores") as scores:
         check_identity(out, json.loads(scores.attrs.get("identity", "{}")), identity)
         print(f"The run in {out} is complete; nothing is left to do.")
@@ -106,6 +137,7 @@ def run_into_folder(
 ) -> int:
     """Read, work, write and print. Finished parts wait in the folder until all are done."""
     out, resume = Path(flags["out"]), bool(flags.get("resume"))
+    refuse_input_in(out, _input_paths(flags))
     if not resume and not flags["overwrite"]:
         if is_unfinished(out):
             raise InputError(
@@ -115,15 +147,15 @@ def run_into_folder(
         refuse_earlier_run(out)
     with collecting_warnings() as warnings:
         record = read()
+    printing.show_warnings(warnings)
     identity = _identity(flags)
     if resume and not flags["overwrite"] and holds_run(out) and not is_unfinished(out):
-        return _finished_already(out, identity)
+        return _finished_already(out, identity, flags)
     try:
         with checkpoints(out, identity, resume) as store:
             with venue_for(flags) as venue:
                 provenance = {**venue.provenance, "identity": json.dumps(identity)}
-                if "run_dir" not in flags:
-                    provenance["reading"] = json.dumps(reading_keywords(flags))
+                provenance["reading"] = record.attrs.get("reading", "{}")
                 result = work(
                     record, replace(venue, provenance=provenance, warnings=warnings, store=store)
                 )
@@ -133,11 +165,9 @@ def run_into_folder(
             result.save(out, bool(flags.get("cubes")), report=report, overwrite=True)
             printing.show_result(result)
     except BaseException as error:
-        if isinstance(error, InputError):
-            printing.show_warnings(warnings)
-        elif is_unfinished(out):
+        if not isinstance(error, InputError) and is_unfinished(out):
             printing.note(f"Finished work is kept in {out}; add --resume to do the rest.")
         raise
-    printing.show_warnings(result.warnings)
+    printing.show_warnings([text for text in result.warnings if text not in warnings])
     print(f"\nWrote {out}." + (f" Open {out / 'report.html'} to see the bands." if report else ""))
     return 3 if failed(result.scores["status"]).any() else 0

@@ -7,13 +7,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.names import METHOD_DIMS, TIME, Cube, listing
+from sistercube.cube.names import METHOD_DIMS, SISTER, STATION, TIME, Cube, listing
 from sistercube.cube.time import calendar, checked_time, index_of, label, span, time_step
-from sistercube.errors import InputError, Status
+from sistercube.errors import InputError, Status, warn
+
+
+def _numbers(table: pd.Series | pd.DataFrame) -> np.ndarray:
+    """Floats if all its columns are numeric, and otherwise whatever it holds."""
+    is_numeric = all(dtype.kind in "fiu" for dtype in pd.DataFrame(table).dtypes)
+    return table.to_numpy(float, na_value=np.nan) if is_numeric else table.to_numpy(object)
 
 
 def as_array(given: Any, variable: str, what: str) -> xr.DataArray:
-    """A numeric DataArray from itself, a Dataset that holds ``variable``, or a pandas Series."""
+    """A numeric DataArray from itself, a Dataset that holds ``variable``, or pandas.
+
+    A DataFrame stands for sisters, one in each column.
+    """
     if isinstance(given, xr.Dataset):
         if variable not in given:
             raise InputError(
@@ -22,7 +31,10 @@ def as_array(given: Any, variable: str, what: str) -> xr.DataArray:
             )
         given = given[variable]
     if isinstance(given, pd.Series):
-        given = xr.DataArray(given.to_numpy(float, na_value=np.nan), coords={TIME: given.index})
+        given = xr.DataArray(_numbers(given), [given.index.rename(TIME)])
+    if isinstance(given, pd.DataFrame) and variable == "sister_prediction":
+        axes = [given.index.rename(TIME), given.columns.rename(SISTER)]
+        given = xr.DataArray(_numbers(given), axes)
     if not isinstance(given, xr.DataArray):
         raise InputError(
             f"{what} must be an xarray.DataArray with a 'time' dimension, not "
@@ -46,13 +58,18 @@ def check_units(first: str | None, second: str | None, what: str, other: str) ->
         )
 
 
+def check_unique(labels: pd.Index, what: str) -> None:
+    """Refuse a label that stands twice."""
+    if not labels.is_unique:
+        raise InputError(
+            f"{labels.name} {listing(labels[labels.duplicated()].unique())} is duplicated in "
+            f"{what}; give each its own label"
+        )
+
+
 def positions(wanted: pd.Index, held: pd.Index, what: str) -> np.ndarray:
     """Where each wanted label stands among those held; −1 where it does not."""
-    if not held.is_unique:
-        raise InputError(
-            f"{held.name} {listing(held[held.duplicated()].unique())} is duplicated in {what}; "
-            "give each its own label"
-        )
+    check_unique(held, what)
     found = held.get_indexer(wanted)
     if (found < 0).any() and held.dtype.kind == wanted.dtype.kind == "f":
         # A grid's coordinates come in single precision from one file and in double from another.
@@ -74,6 +91,14 @@ def match_problems(
 
     ``dims`` names the problem dimensions, where ``cube`` has others of its own.
     """
+    if STATION in cube.coords and STATION not in cube.dims and STATION in to.coords:
+        own = str(cube[STATION].values)
+        others = [str(name) for name in np.ravel(to[STATION].values) if str(name) != own]
+        if others and not cube[STATION].ndim:
+            raise InputError(
+                f"the stations differ: {own} in {what}, {listing(others)} in {other}; if that is "
+                "meant, drop a label with .drop_vars('station')"
+            )
     for dim in cube.dims if dims is None else dims:
         if dim in METHOD_DIMS or (dim not in to.dims and dim not in to.coords):
             continue
@@ -105,6 +130,15 @@ def select_like(
     return cube.isel({dim: chosen}).assign_coords({dim: to[dim].variable})
 
 
+def dated_like(cube: Cube, to: Any) -> Cube:
+    """The same standard dates, held by NumPy or by cftime as those of ``to`` are."""
+    held, wanted = index_of(cube), index_of(to)
+    if calendar(held) != "standard" or type(held[0]) is type(wanted[0]):
+        return cube
+    as_cftime = isinstance(wanted, xr.CFTimeIndex)
+    return cube.convert_calendar(getattr(wanted, "calendar", "standard"), use_cftime=as_cftime)
+
+
 def match_time(cube: Cube, to: Any, what: str, other: str, *, overlap: bool = True) -> Cube:
     """Put ``cube`` on the sorted time axis of ``to``, with NaN where it has no step.
 
@@ -118,9 +152,8 @@ def match_time(cube: Cube, to: Any, what: str, other: str, *, overlap: bool = Tr
         )
     if held.equals(wanted):
         return cube
-    if type(held) is not type(wanted) and calendar(held) == "standard":
-        cube = cube.convert_calendar("standard", use_cftime=isinstance(wanted, xr.CFTimeIndex))
-        held = index_of(cube)
+    cube = dated_like(cube, wanted)
+    held = index_of(cube)
     step, other_step = time_step(held), time_step(wanted)
     if step and other_step and step != other_step:
         raise InputError(
@@ -157,4 +190,6 @@ def align_observed(observed: Any, to: xr.DataArray, other: str) -> xr.DataArray:
                 "so check the order of the arguments"
             )
     check_units(observed.attrs.get("units"), to.attrs.get("units"), what, other)
+    if to.sizes.get(STATION, 1) > 1 and STATION not in (*observed.dims, *observed.coords):
+        warn(f"{what} are one series, and stand for every station of {other}; is that meant?")
     return match_time(match_problems(observed, to, what, other), to, what, other)

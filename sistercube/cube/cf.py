@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sistercube._version import __version__
@@ -23,6 +24,7 @@ _KNOWN: dict[Hashable, dict[Hashable, Any]] = {
     "observed": describe("observed discharge"),
     "pet": describe("potential evaporation"),
 }
+_KNOWN |= {"lat": _KNOWN["latitude"], "lon": _KNOWN["longitude"]}
 # These would describe the input's packing, range or neighbours, not what is written.
 _STALE = (
     *("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "coordinates"),
@@ -34,6 +36,8 @@ def _storable(value: Any) -> Any:
     """NetCDF attributes hold numbers and strings only."""
     if isinstance(value, bool | np.bool_):
         return int(value)
+    if isinstance(value, int) and abs(value) >= 2**63:
+        return str(value)
     if isinstance(value, str | int | float | np.number):
         return value
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.ndim == 1:
@@ -53,6 +57,11 @@ def _describe_variable(name: Hashable, variable: xr.Variable, dataset: xr.Datase
     variable.attrs, variable.encoding = attrs, {}
     if name in dataset.dims and variable.dtype.kind in "fiumM":
         variable.encoding["_FillValue"] = None
+    # Many programs, and CF before 1.9, have no 64-bit integers.
+    if name == TIME and TIME in dataset.indexes and is_dated(dataset):
+        variable.encoding.update(dtype="float64", _FillValue=None)
+    elif name in dataset.dims and variable.dtype == "int64" and (abs(variable) < 2**31).all():
+        variable.encoding["dtype"] = "int32"
     if _is_label(name, variable):
         variable.encoding.update(dtype="S1", char_dim_name=f"{name}_length")
 
@@ -91,7 +100,8 @@ def _link_coordinates(dataset: xr.Dataset) -> xr.Dataset:
 
 def as_cf(dataset: xr.Dataset) -> xr.Dataset:
     """A shallow copy that is ready to write: CF attributes, versions, and no inherited encoding."""
-    dataset = dataset.copy()
+    stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
+    dataset = dataset.reset_index(stacked).copy()
     for name, variable in dataset.variables.items():
         _describe_variable(name, variable, dataset)
     attrs = {key: _storable(value) for key, value in dataset.attrs.items() if key != "featureType"}

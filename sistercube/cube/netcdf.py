@@ -131,7 +131,7 @@ def _append(variables: dict[Hashable, xr.Variable], path: Path, compress: bool) 
 def open_stored(path: str | os.PathLike[str], what: str, **options: Any) -> xr.Dataset:
     """Open a file that this package wrote, refusing one of a newer format than it knows."""
     if not Path(path).is_file():
-        raise InputError(f"{path} is not a file; give the path of {what}")
+        raise InputError(f"there is no file {path}; give the path of {what}")
     try:
         dataset = xr.open_dataset(path, engine="netcdf4", **options)
     except (OSError, ValueError, RuntimeError) as error:

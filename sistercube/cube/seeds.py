@@ -5,21 +5,18 @@ labelled or not, as it does among others.
 """
 
 import hashlib
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from sistercube.cube.checks import whole_number
 from sistercube.cube.names import REPETITION
-from sistercube.errors import InputError
 
 
 def checked_seed(seed: Any) -> int:
     """The seed as a plain integer."""
-    if not isinstance(seed, Integral) or int(seed) < 0:
-        raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}")
-    return int(seed)
+    return whole_number(seed, "seed= (--seed)", 0)
 
 
 def key(*labels: Any) -> int:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from sistercube.cube.checks import whole_number
 from sistercube.cube.names import METHOD_DIMS, REPETITION
 from sistercube.cube.units import parse
 from sistercube.errors import InputError, Status
 from sistercube.hydrology.box import read_bounds
 from sistercube.hydrology.definition import Definition, Parameter
-from sistercube.hydrology.settings import whole_number
 
 
 class Model(Definition):

@@ -6,6 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from sistercube.cube.align import as_array
+from sistercube.cube.checks import whole_number
 from sistercube.cube.names import FORCING, TIME, listing
 from sistercube.cube.time import DAILY, MONTHLY, checked_time, is_dated, time_step
 from sistercube.cube.units import convert, parse
@@ -13,7 +14,6 @@ from sistercube.errors import InputError
 from sistercube.hydrology.definition import Definition
 from sistercube.hydrology.evaporation import with_evaporation
 from sistercube.hydrology.models import resolve_model
-from sistercube.hydrology.settings import whole_number
 
 _STEPS = {"daily": (DAILY, "mm d-1"), "monthly": (MONTHLY, "mm month-1")}
 NO_PET_REMEDY = (

@@ -11,6 +11,7 @@ import xarray as xr
 from sistercube._version import __version__
 from sistercube.cube.align import as_array, match_problems
 from sistercube.cube.cf import FORMAT_VERSION
+from sistercube.cube.checks import whole_number
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import REPETITION, SISTER, TIME, describe, is_lazy, listing, problem_dims
 from sistercube.cube.periods import Period, period_mask, period_text, sortable_times
@@ -25,7 +26,7 @@ from sistercube.hydrology.diagnostics import calibration_warnings
 from sistercube.hydrology.forcing import ForcingCheck, numbered, worst_over_sisters
 from sistercube.hydrology.models import resolve_model
 from sistercube.hydrology.record import as_record, model_inputs, to_model_units, warmup_steps
-from sistercube.hydrology.settings import Settings, whole_number
+from sistercube.hydrology.settings import Settings
 
 _FIT = {
     "calibration_nse": "Nash-Sutcliffe efficiency of the mean sister in calibration",

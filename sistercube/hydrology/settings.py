@@ -1,11 +1,11 @@
 """The options of `sample_parameters`, checked once."""
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
+from sistercube.cube.checks import one_of, whole_number
 from sistercube.errors import InputError
 from sistercube.hydrology.objectives import FLOW_TRANSFORMS, OBJECTIVES
 
@@ -14,18 +14,6 @@ _OPTIONS_OF_METHOD = {
     "perturb": ("flow_transform", "objective", "spread"),
     "random": ("flow_transform", "objective", "keep"),
 }
-
-
-def whole_number(value: Any, option: str, least: int) -> int:
-    """The value of an option that counts something."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{option} is {value!r}; give a whole number, at least {least}")
-    return int(value)
-
-
-def _check_choice(value: Any, option: str, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{option} is {value!r}; choose among {', '.join(choices)}")
 
 
 def _number(value: Any) -> float:
@@ -48,10 +36,10 @@ class Settings:
     def __post_init__(self) -> None:
         whole_number(self.n_sisters, "n_sisters= (--sisters)", 1)
         whole_number(self.max_generations, "max_generations=", 40)
-        _check_choice(self.method, "method= (--method)", _OPTIONS_OF_METHOD)
-        _check_choice(self.objective, "objective=", OBJECTIVES)
+        one_of(self.method, "method= (--method)", _OPTIONS_OF_METHOD)
+        one_of(self.objective, "objective=", OBJECTIVES)
         if self.flow_transform is not None:
-            _check_choice(self.flow_transform, "flow_transform=", FLOW_TRANSFORMS)
+            one_of(self.flow_transform, "flow_transform=", FLOW_TRANSFORMS)
         if not 0 <= _number(self.spread) <= 1:
             raise InputError(f"spread= is {self.spread!r}; give a share of the range, from 0 to 1")
         if not 0 < _number(self.keep) <= 1:

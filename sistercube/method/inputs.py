@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.align import as_array, check_units, match_problems, match_time, positions
+from sistercube.cube.align import as_array, check_unique, check_units, match_problems, match_time
 from sistercube.cube.names import (
     LEAD_TIME,
     LEVEL,
@@ -47,7 +47,7 @@ def checked_sisters(given: Any) -> xr.DataArray:
             raise InputError(f"the sisters' {name!r} dimension is empty; check the selection")
     if SISTER not in sisters.indexes:
         sisters = sisters.assign_coords({SISTER: np.arange(sisters.sizes[SISTER])})
-    positions(sisters.indexes[SISTER][:1], sisters.indexes[SISTER], "the sisters")
+    check_unique(sisters.indexes[SISTER], "the sisters")
     return sisters.transpose(SISTER, TIME, ...)
 
 

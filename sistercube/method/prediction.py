@@ -8,7 +8,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import as_array, check_units, match_problems, match_time
+from sistercube.cube.align import as_array, check_units, dated_like, match_problems, match_time
+from sistercube.cube.checks import one_of
 from sistercube.cube.chunks import CHUNK_BYTES, limit_problems, pieces
 from sistercube.cube.faults import warn_of_lost_sisters
 from sistercube.cube.names import (
@@ -37,7 +38,7 @@ from sistercube.method.inputs import (
 from sistercube.method.matching import matched_fit
 from sistercube.method.mean_sister import summary
 from sistercube.method.quantiles import STATE, Quantiles
-from sistercube.method.settings import Settings, checked_choice
+from sistercube.method.settings import Settings
 
 #: The variables over `sister`, which are large.
 CUBES = ("sister_prediction", "error_quantile", "auxiliary_quantile")
@@ -67,7 +68,7 @@ def predict(
     cubes: bool = True,
 ) -> xr.Dataset:
     """Do the work of `Fit.predict`. Without ``cubes``, input in memory is computed at once."""
-    checked_choice(combine, "combine", ("quantiles", "distributions"))
+    one_of(combine, "combine=", ("quantiles", "distributions"))
     if combine == "distributions" and len(settings.quantiles) < 2:
         raise InputError("a distribution takes two quantiles or more; fit with a level")
     sisters = checked_sisters(sisters)
@@ -249,10 +250,7 @@ def _averaged(
 def _in_sample(fit: xr.Dataset, sisters: xr.DataArray) -> xr.Variable:
     used = xr.Variable(TIME, np.zeros(sisters.sizes[TIME], bool))
     if calendar(fit) == calendar(sisters):
-        trained = fit["trained"]
-        if type(trained.indexes[TIME]) is not type(sisters.indexes[TIME]):
-            cftime = isinstance(sisters.indexes[TIME], xr.CFTimeIndex)
-            trained = trained.convert_calendar("standard", use_cftime=cftime)
+        trained = dated_like(fit["trained"], sisters)
         used = trained.reindex({TIME: sisters.indexes[TIME]}, fill_value=False).variable
     return (
         used | sisters["calibrated"].variable.astype(bool)

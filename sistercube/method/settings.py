@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -91,13 +91,6 @@ def checked_variant(variant: Any, model: ErrorModel) -> Variant:
     )
 
 
-def checked_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
-    """One of a few words."""
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
-    return value
-
-
 def checked_floor(floor: Any) -> float | str | None:
     """``"auto"``, None or a finite number."""
     if floor is None or (isinstance(floor, str) and floor == "auto"):
@@ -105,10 +98,3 @@ def checked_floor(floor: Any) -> float | str | None:
     if not isinstance(floor, Real) or not np.isfinite(float(floor)):
         raise InputError(f"floor must be 'auto', None or a number, not {floor!r}")
     return float(floor)
-
-
-def checked_count(value: Any, name: str, meaning: str, most: float = np.inf) -> int:
-    """A whole number from 1 to ``most``."""
-    if not isinstance(value, Integral) or not 1 <= int(value) <= most:
-        raise InputError(f"{name} must be {meaning}, not {value!r}")
-    return int(value)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.align import align_observed
+from sistercube.cube.checks import one_of, whole_number
 from sistercube.cube.chunks import CHUNK_BYTES
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import QUANTILE, SISTER, TIME, describe, is_lazy, problem_dims
@@ -30,8 +31,6 @@ from sistercube.method.inputs import (
 )
 from sistercube.method.settings import (
     Settings,
-    checked_choice,
-    checked_count,
     checked_floor,
     checked_variant,
 )
@@ -64,7 +63,8 @@ def fit(
     ----------
     sisters
         Predictions over (sister, time, ...). Further dimensions hold independent problems. A
-        series without `sister` is one sister, which is basic two-stage post-processing.
+        series without `sister` is one sister, which is basic two-stage post-processing. A
+        DataFrame has a column for each sister.
     observed
         Observations over (time, ...), in the sisters' units. Missing ones are left out and counted.
     period
@@ -137,18 +137,14 @@ def fit(
         variant=variant,
         shared_error_quantiles=model.costly and variant == "mean",
         quantiles=tuple(probabilities_for(levels, quantiles).tolist()),
-        crossing=checked_choice(crossing, "crossing", ("sort", "keep")),
+        crossing=one_of(crossing, "crossing=", ("sort", "keep")),
         floor=checked_floor(floor),
         seed=checked_seed(seed),
         predictors=columns,
         covariates={n: getattr(v, "attrs", {}).get("units") for n, v in named.items() if n in used},
         transform=Transform.parse(model.transform if transform is None else transform),
-        update=None
-        if update is None
-        else checked_count(update, "update", "a whole number of steps, 1 or more"),
-        water_year_start=checked_count(
-            water_year_start, "water_year_start", "a month, 1 to 12", 12
-        ),
+        update=None if update is None else whole_number(update, "update= (--update)", 1),
+        water_year_start=whole_number(water_year_start, "water_year_start=", 1, 12),
         step=step,
         units=sisters.attrs.get("units") or observed.attrs.get("units"),
         sister_dims=problem_dims(sisters),

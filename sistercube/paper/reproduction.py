@@ -10,12 +10,12 @@ from typing import Any
 import xarray as xr
 from dask.callbacks import Callback
 
+from sistercube.cube.checks import whole_number
 from sistercube.cube.files import whole_file
 from sistercube.cube.names import listing
 from sistercube.cube.netcdf import save
 from sistercube.cube.seeds import checked_seed
 from sistercube.errors import InputError
-from sistercube.method.settings import checked_count
 from sistercube.paper.experiments import EXPERIMENTS, Setup, experiment, setup_of
 from sistercube.paper.verdict import Verdict, compare
 
@@ -89,9 +89,7 @@ def reproduce(
 def _repetitions(setup: Setup, given: int | None, quick: bool) -> int:
     if given is None:
         return setup.repetitions // (_QUICK_DIVISOR if quick else 1)
-    meaning = "a whole number, 2 or more, to give a spread"
-    if checked_count(given, "repetitions (--repetitions)", meaning) < 2:
-        raise InputError(f"repetitions (--repetitions) must be {meaning}, not {given}")
+    whole_number(given, "repetitions= (--repetitions)", 2)
     return given
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import match_problems, match_time, positions
+from sistercube.cube.align import align_observed, dated_like, match_problems, match_time, positions
 from sistercube.cube.execution import compute
-from sistercube.cube.names import SISTER, TIME, listing, problem_dims
+from sistercube.cube.names import SISTER, TIME, is_lazy, listing, problem_dims
 from sistercube.cube.periods import Period, period_mask
 from sistercube.cube.time import calendar, label, span, step_numbers, time_step
 from sistercube.cube.units import convert
@@ -16,7 +16,7 @@ from sistercube.errors import InputError, Status, warn
 from sistercube.hydrology import resolve_model
 from sistercube.hydrology.record import as_record
 from sistercube.method import Fit
-from sistercube.method.inputs import checked_sisters
+from sistercube.method.inputs import checked_sisters, lags
 from sistercube.method.predictors import reach
 from sistercube.method.settings import Settings
 from sistercube.pipeline.job import (
@@ -122,8 +122,41 @@ def _on_one_axis(
         )
     # This refuses stamps at another hour, which would interleave.
     match_time(saved, new, "the run's record", "the new input", overlap=False)
+    saved = dated_like(saved, new)
     axis = saved.indexes[TIME].union(new.indexes[TIME])
     return new.reindex({TIME: axis}), saved.reindex({TIME: axis})
+
+
+def with_failed_kept(record: xr.Dataset, saved: xr.Dataset, status: xr.DataArray) -> xr.Dataset:
+    """A station whose input failed this time keeps its saved record, to be continued later."""
+    ok = status.variable == Status.OK
+    if ok.all():
+        return record
+    record = record.reindex({TIME: saved.indexes[TIME]})
+    for name, array in record.data_vars.items():
+        record[name] = array.variable.where(ok, saved[name].variable)
+        record[name].attrs = array.attrs
+    return record
+
+
+def _ratio(first: xr.Variable, second: xr.Variable) -> tuple[float, int]:
+    """How many times as large one is as the other where both have values, and at how many."""
+    both = first.notnull() & second.notnull()
+    a, b, count = compute(abs(first).where(both).sum(), abs(second).where(both).sum(), both.sum())
+    return float(a / b) if a > 0 and b > 0 else 1.0, int(count)
+
+
+def warn_of_another_scale(observed: xr.DataArray, mean_sister: xr.DataArray) -> None:
+    """Later observations may come without a unit, and in another one than the run's."""
+    observed = align_observed(observed, mean_sister, "the prediction")
+    ratio, count = _ratio(observed.variable, mean_sister.variable)
+    # A river can be far from its model for some days, but not for a month.
+    if max(ratio, 1 / ratio) > (8 if count >= 30 else 100):
+        units = mean_sister.attrs.get("units", "those of the run")
+        warn(
+            f"the observations are {ratio:.3g} times the sisters on average; if their units are "
+            f"not {units}, give them with --units observed=UNIT"
+        )
 
 
 @dataclass(frozen=True)
@@ -133,19 +166,19 @@ class ContinuationJob:
     options: Options
     settings: Settings
 
-    def _reach(self, inputs: Groups) -> tuple[xr.Variable, xr.Variable, xr.Variable]:
-        """The steps with new input, the saved steps that lead up to them, and whether any do."""
+    def _reach(self, inputs: Groups) -> tuple[xr.Variable, xr.Variable]:
+        """The steps with new input, and the saved steps that lead up to them without a break."""
         new, saved = inputs["record"], inputs["saved"]
         fresh, old = compute(driven_steps(new, self.options), driven_steps(saved, self.options))
         number = xr.Variable(TIME, step_numbers(new, self.settings.step))
         first = number.where(fresh).min(TIME)
         connects = (old & (number == first - 1)).any(TIME)
-        return fresh, old & (number < first) & connects, connects
+        return fresh, old & (number < first) & connects
 
     def joined(self, inputs: Groups) -> xr.Dataset:
         """The new record, led by the saved one for each problem where they connect."""
         new, saved = inputs["record"], inputs["saved"]
-        fresh, before, connects = self._reach(inputs)
+        fresh, before = self._reach(inputs)
         joined = new.copy()
         for name, array in new.data_vars.items():
             own, old = array.variable, saved[name].variable
@@ -154,30 +187,36 @@ class ContinuationJob:
         asked = period_mask(period_of(new, "predict"), new, "predict period").variable
         joined = joined.assign_coords(predict=spanning(asked & fresh, new.indexes[TIME]))
         joined, _ = trimmed(joined, fresh | before)
-        if not connects.all():
-            self._check_own_start(inputs, fresh & ~connects)
+        if fresh.size == len(new.indexes[TIME]) and fresh.any():
+            self._check_start(inputs, fresh, before)
         return joined
 
-    def _check_own_start(self, inputs: Groups, steps: xr.Variable) -> None:
-        record, saved = inputs["record"], inputs["saved"]
-        if steps.size != record.sizes[TIME] or not steps.any():
+    def _check_start(self, inputs: Groups, fresh: xr.Variable, before: xr.Variable) -> None:
+        """Tell of a single problem whose new input lacks the steps that should lead up to it."""
+        record, time = inputs["record"], inputs["record"].indexes[TIME]
+        (old,) = compute(driven_steps(inputs["saved"], self.options))
+        own, earlier = time[fresh.values.ravel()], time[old.values.ravel()]
+        if self.options.model is None:
+            steps = reach(self.settings.predictors, int(lags(record[SISTERS], self.settings).max()))
+            asked = period_mask(period_of(record, "predict"), own, "predict period").values
+            short = steps - int(before.sum()) - int(asked.argmax())
+            if short > 0:
+                warn(
+                    f"the predictors look {steps} steps back, further than the run has kept before "
+                    f"the new input, {span(own)}; its first {short} bands differ from those of an "
+                    "unbroken run. Start the input on the step after the run's last"
+                )
             return
-        (old,) = compute(driven_steps(saved, self.options))
-        time = record.indexes[TIME]
-        own, earlier = time[steps.values.ravel()], time[old.values.ravel()]
-        if len(earlier) and own[0] <= earlier[0] <= own[-1]:
+        if before.any() or (len(earlier) and own[0] <= earlier[0] <= own[-1]):
             return
         fault = f"the new input, {span(own)}, does not continue the run's record"
         fault += f", which ends on {label(earlier[-1])}" if len(earlier) else ""
-        if self.options.model is None:
-            if reach(self.settings.predictors, 0):
-                warn(f"{fault}, so the predictors of its first steps cannot look back")
-            return
         warmup = int(inputs["parameters"].attrs["warmup"])
         if len(own) <= warmup:
+            what = "whole months of forcing" if self.options.step else "the forcing"
             raise InputError(
-                f"{fault}, and is too short to bring its own warm-up of {warmup} steps. Give the "
-                "forcing from the step after that on, or a longer record"
+                f"{fault}, and is too short to bring its own warm-up of {warmup} steps. Give "
+                f"{what} from the step after that on, or a longer record"
             )
         if warmup:
             warn(f"{fault}, so its first {warmup} steps are warm-up and get no band")
@@ -187,6 +226,12 @@ class ContinuationJob:
         status = inputs["fit"]["status"]
         if status.size == 1 and status != Status.OK:
             raise InputError("it failed in the saved run, and so has no fit", Status(int(status)))
+        ratio, count = _ratio(*(inputs[n]["observed"].variable for n in ("record", "saved")))
+        if max(ratio, 1 / ratio) > (1.5 if count >= 30 else 8):
+            raise InputError(
+                f"the new observations are {ratio:.3g} times those that the run saved for the same "
+                "steps; give their units with --units observed=UNIT, or leave them out"
+            )
         record = self.joined(inputs)
         if not (record["predict"] != "").any():
             raise InputError("the new input has no values in the predict period", Status.NO_DATA)
@@ -198,6 +243,8 @@ class ContinuationJob:
         sisters = held(sisters_of(record, inputs.get("parameters"), self.options), record, progress)
         progress("Predicting and scoring")
         groups = verified(predicted(fitted, sisters, record, self.options), record)
+        if not is_lazy(record):
+            warn_of_another_scale(record["observed"], groups["prediction"]["mean_sister"])
         groups["scores"].update(efficiencies(sisters, record))
         groups["record"] = remembered(record, fitted, self.options)
         return groups | {"sisters": sisters.to_dataset(name=SISTERS)}

@@ -14,7 +14,17 @@ from sistercube.cube.names import STATION, TIME, problem_dims
 from sistercube.errors import InputError, Status
 from sistercube.pipeline.assembly import assemble, outcomes
 from sistercube.pipeline.job import Groups
-from sistercube.pipeline.parts import Job, Part, Piece, blocks, cut, layout_of, rehearse, select
+from sistercube.pipeline.parts import (
+    UNEXPECTED,
+    Job,
+    Part,
+    Piece,
+    blocks,
+    cut,
+    layout_of,
+    rehearse,
+    select,
+)
 from sistercube.pipeline.store import MemoryStore, Store
 from sistercube.progress import Progress, silent
 
@@ -59,7 +69,10 @@ def carry_out(
     status, message, warnings = outcomes(store, chunks, record)
     failures = status_lines(status, message)
     if not (status == Status.OK).any():
-        raise InputError("\n".join(["no problem could be solved:", *failures[:5]]))
+        unexpected = all(text.startswith(UNEXPECTED) for text in message.values.flat)
+        raise (RuntimeError if unexpected else InputError)(
+            "\n".join(["no problem could be solved:", *failures[:5]])
+        )
     groups = assemble(store, chunks, record, template, layout)
     groups["scores"]["message"] = message.variable
     if "sisters" in made and not dims:

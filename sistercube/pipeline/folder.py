@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -56,11 +56,25 @@ def replacing_run(folder: Path) -> Iterator[Path]:
     """Give a folder to write a run to. Its files take their places only if all goes well."""
     with made(folder), tempfile.TemporaryDirectory(prefix=_STAGING, dir=folder) as name:
         yield (staging := Path(name))
-        for file in FILES:
-            if (staging / file).exists():
-                os.replace(staging / file, folder / file)
-            else:
-                (folder / file).unlink(missing_ok=True)
+        moves = [(folder / file, staging / f"earlier-{file}") for file in reversed(FILES)]
+        moves += [(staging / file, folder / file) for file in FILES]
+        done = []
+        try:
+            for source, target in moves:
+                if source.is_file():
+                    os.replace(source, target)
+                    done.append((source, target))
+        except BaseException:  # A file that is open in a spreadsheet cannot be moved, say.
+            for source, target in reversed(done):
+                os.replace(target, source)
+            raise
+
+
+def refuse_input_in(folder: Path, inputs: Iterable[Path]) -> None:
+    """Raise if a run's file would take the place of one of its inputs."""
+    for path in inputs:
+        if path.resolve() in [(folder / name).resolve() for name in FILES]:
+            raise InputError(f"the output would replace the input {path}; choose another --out")
 
 
 def is_unfinished(folder: Path) -> bool:

@@ -24,6 +24,8 @@ from sistercube.scores import score
 
 #: Named Datasets: what a job takes, and what it gives.
 Groups = dict[str, xr.Dataset]
+#: New input may repeat so many of a run's last steps and still find all that its predictors need.
+_OVERLAP = 40
 # No time axis has a step in it.
 _NEVER = "9999:9999"
 
@@ -132,7 +134,7 @@ def remembered(record: xr.Dataset, fitted: Fit, options: Options) -> xr.Dataset:
     settings = settings_of(fitted)
     steps = reach(settings.predictors, int(lags(record[SISTERS], settings).max()))
     record = only(record, {SISTERS, "observed", *settings.covariates})
-    return record.isel({TIME: slice(-max(steps, 1), None)})
+    return record.isel({TIME: slice(-(steps + _OVERLAP if steps else 1), None)})
 
 
 def efficiencies(sisters: xr.DataArray, record: xr.Dataset) -> xr.Dataset:

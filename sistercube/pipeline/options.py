@@ -2,14 +2,15 @@
 
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import as_array, match_problems, match_time
+from sistercube.cube.align import as_array, check_unique, match_problems, match_time
+from sistercube.cube.checks import whole_number
 from sistercube.cube.names import FORCING, SISTER, TIME, listing, problem_dims
 from sistercube.cube.periods import Period, period_text
 from sistercube.cube.time import MONTHLY, time_step
@@ -17,7 +18,6 @@ from sistercube.error_models import ErrorModel, resolve_error_model
 from sistercube.errors import InputError
 from sistercube.hydrology import resolve_model, sample_parameters, to_monthly
 from sistercube.hydrology.record import as_record
-from sistercube.hydrology.settings import whole_number
 from sistercube.method import fit
 from sistercube.method.inputs import named_covariates
 
@@ -28,6 +28,11 @@ SISTERS = "sister_prediction"
 def _keywords(function: Any) -> set[str]:
     parameters = inspect.signature(function).parameters.values()
     return {p.name for p in parameters if p.kind == p.KEYWORD_ONLY} - {"period", "seed"}
+
+
+def _plain(value: Any) -> Any:
+    array = np.asarray(value)
+    return repr(value) if array.dtype == object else array.tolist()
 
 
 @dataclass(frozen=True)
@@ -74,14 +79,15 @@ class Options:
             "aggregate": self.step,
             "combine": self.combine,
         }
-        return json.loads(json.dumps(plain, default=lambda value: np.asarray(value).tolist()))
+        return json.loads(json.dumps(plain, default=_plain))
 
 
 def prepare(
     data: Any, periods: Mapping[str, Period], options: Options, keywords: Mapping[str, Any]
 ) -> tuple[xr.Dataset, Options]:
     """Sort the keywords between sampling and fitting, and put all the inputs in one record."""
-    keywords = dict(keywords)
+    # Every part reads them, and they are recorded, so a set or a generator will not do.
+    keywords = {k: list(v) if isinstance(v, Set | Iterator) else v for k, v in keywords.items()}
     covariates = keywords.pop("covariates", None)
     unknown = set(keywords) - _keywords(sample_parameters) - _keywords(fit)
     if unknown:
@@ -92,6 +98,8 @@ def prepare(
     sampling = {k: v for k, v in keywords.items() if k in _keywords(sample_parameters)}
     fitting = {k: v for k, v in keywords.items() if k not in sampling}
     record = as_record(data)
+    for dim in problem_dims(record):
+        check_unique(record.get_index(dim), "the record")
     _check_variables(record, options)
     names = None
     if covariates is not None:
@@ -189,7 +197,7 @@ def with_periods(record: xr.Dataset, periods: Mapping[str, Period]) -> xr.Datase
             period = match_problems(period, record, f"the {name} periods", "the record")
             if TIME in period.dims or not set(period.dims) <= set(problem_dims(record)):
                 raise InputError(f"the {name} periods are over {period.dims}, unlike the record")
-            texts = period.variable.astype(str)
+            texts = period.variable.fillna("").astype(str)
         elif period is None and name in record.coords:
             texts = record[name].variable.fillna("").astype(str)
         else:

@@ -28,6 +28,8 @@ from sistercube.progress import Progress, silent
 #: ``"group/time"`` holds the first and last position of the group's steps on the run's time axis.
 Piece = dict[str, np.ndarray]
 STATUS, MESSAGE, WARNINGS = "status", "message", "warnings"
+#: How the message starts when a problem failed through no fault of its input.
+UNEXPECTED = "unexpected"
 
 _FEWEST_PARTS = 32
 _MOST_CALIBRATED_SINGLY = 4096
@@ -146,7 +148,7 @@ class Part:
                 if isinstance(error, InputError):
                     return {}, error, warnings
                 logger.debug("a part failed", exc_info=True)
-                return {}, InputError(f"{type(error).__name__}: {error}", Status.FAILED), warnings
+                return {}, InputError(f"{UNEXPECTED} {error!r}", Status.FAILED), warnings
 
     def _explain(self, inputs: Groups, status: np.ndarray, message: np.ndarray) -> None:
         """Say why problems failed. Alone, a problem raises its fault with all the details."""

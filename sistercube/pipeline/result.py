@@ -16,10 +16,11 @@ from sistercube.cube.netcdf import open_stored, write
 from sistercube.cube.periods import Period
 from sistercube.errors import InputError, collecting_warnings, warn
 from sistercube.hydrology import resolve_model
+from sistercube.hydrology.models import MODELS
 from sistercube.method import Fit, load_fit
 from sistercube.method.fitted import check_savable, settings_of
 from sistercube.method.prediction import CUBES
-from sistercube.pipeline.continuation import ContinuationJob, continuation_inputs
+from sistercube.pipeline.continuation import ContinuationJob, continuation_inputs, with_failed_kept
 from sistercube.pipeline.engine import Venue, carry_out
 from sistercube.pipeline.folder import refuse_earlier_run, replacing_run
 from sistercube.pipeline.job import Groups, cubes_of
@@ -133,6 +134,11 @@ class Result:
                 write_report(staging)
 
 
+def bands_of(result: Result) -> xr.Dataset:
+    """A result's prediction without the cubes, whose graph takes time to build."""
+    return result._bands
+
+
 def tell(warnings: Sequence[str]) -> None:
     """Issue a run's warnings in the caller's process."""
     for message in warnings[:_MOST_TOLD]:
@@ -160,7 +166,7 @@ def make_result(
     bands = groups["prediction"].assign_attrs(attrs)
     observed = observed.sel({TIME: slice(*bands.indexes[TIME][[0, -1]])})
     described = describe("observed discharge", bands["predictive_quantile"].attrs.get("units"))
-    bands["observed"] = (observed.dims, observed.data, described)
+    bands["observed"] = (observed.dims, observed.data.copy(), described)
     record = groups["record"].copy()
     record.attrs = {**attrs, "title": "what a sistercube run needs to be continued"}
     scores = groups["scores"].assign_attrs(attrs, title="sistercube scores")
@@ -176,21 +182,33 @@ def continue_run(earlier: Result, data: Any, period: Period, venue: Venue) -> Re
     saved = {"saved": earlier._record, "fit": earlier.fit.dataset}
     if earlier.parameters is not None:
         saved["parameters"] = earlier.parameters
+    name = json.loads(earlier.scores.attrs["settings"])["model"]
+    if isinstance(options.model, str) and name not in [model.name for model in MODELS]:
+        raise InputError(
+            f"the run was made with your own model {name!r}; predict in Python, with "
+            "load_run(folder, model=...)"
+        )
     inputs = continuation_inputs(data, period, saved, earlier.scores, options, settings)
     job = ContinuationJob(options, settings)
     n_sisters = inputs["fit"].sizes[SISTER]
     groups, warnings = carry_out(job, inputs, venue, n_sisters=n_sisters, calibrating=False)
+    groups["record"] = with_failed_kept(
+        groups["record"], inputs["saved"], groups["scores"]["status"]
+    )
     if "parameters" in inputs:
         groups["parameters"] = inputs["parameters"]
     fitted, record = Fit(inputs["fit"], settings), inputs["record"]
     attrs = {n: v for n, v in earlier.scores.attrs.items() if n in ("settings", "reading")}
     attrs |= {"source": source_of(record), **venue.provenance}
     observed = record["observed"].fillna(inputs["saved"]["observed"].reset_coords(drop=True))
-
-    def cubes() -> xr.Dataset:
-        return cubes_of(groups, fitted, job.joined(inputs), options)
-
+    cubes = partial(_continued_cubes, groups, fitted, job, inputs)
     return make_result(groups, fitted, observed, options, attrs, warnings, cubes)
+
+
+def _continued_cubes(
+    groups: Groups, fitted: Fit, job: ContinuationJob, inputs: Groups
+) -> xr.Dataset:
+    return cubes_of(groups, fitted, job.joined(inputs), job.options)
 
 
 def load_run(

@@ -8,10 +8,10 @@ from typing import Any
 
 import xarray as xr
 
+from sistercube.cube.checks import whole_number
 from sistercube.cube.names import SISTER
 from sistercube.cube.periods import Period
 from sistercube.cube.seeds import checked_seed
-from sistercube.hydrology.settings import whole_number
 from sistercube.method import Fit
 from sistercube.method.settings import Settings
 from sistercube.pipeline.engine import Venue, carry_out

@@ -1,6 +1,7 @@
 """Which steps are calibrated on, trained on and predicted, problem by problem."""
 
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from functools import cache
 from itertools import combinations, groupby
 
@@ -10,7 +11,7 @@ import xarray as xr
 
 from sistercube.cube.names import SISTER, TIME, problem_dims
 from sistercube.cube.periods import period_mask
-from sistercube.cube.time import is_dated, label, span
+from sistercube.cube.time import DAILY, is_dated, label, span, time_step
 from sistercube.errors import InputError, Status
 from sistercube.hydrology import resolve_model, warmup_steps
 from sistercube.pipeline.options import PERIODS, SISTERS, Options
@@ -166,15 +167,15 @@ def _even_starts(held: np.ndarray, count: int, time: pd.Index) -> list[int]:
 def _text(time: pd.Index, first: int, last: int) -> str:
     if not is_dated(time):
         return f"{time[first]}:{time[last]}"
-    whole_first = first == 0 or time[first - 1].year != time[first].year
-    start = f"{time[first].year:04d}" if whole_first else label(time[first])
-    if last == len(time) - 1 or time[last].year != time[last + 1].year:
-        return f"{start}:{time[last].year:04d}"
+    start, end = time[first], time[last]
+    days = 365.25 / (time_step(time[:400]) or DAILY).per_year
+    step = timedelta(days=31 if 28 <= days <= 31 else days)
+    before = time[first - 1] if first else start - step / 2
+    after = time[last + 1] if last + 1 < len(time) else end + step
+    if before.year < start.year and after.year > end.year:
+        return f"{start.year:04d}:{end.year:04d}"
     # A date alone would take in the rest of that day.
-    end = label(time[last])
-    return (
-        f"{start}:{end}T00:00" if label(time[last + 1]).startswith(f"{end}T") else f"{start}:{end}"
-    )
+    return f"{label(start)}:{label(end)}" + "T00:00" * label(after).startswith(f"{label(end)}T")
 
 
 def spanning(steps: xr.Variable, time: pd.Index) -> xr.Variable:

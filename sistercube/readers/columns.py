@@ -18,7 +18,7 @@ from sistercube.readers.dates import LONGEST_DATE
 from sistercube.readers.layout import Layout
 from sistercube.readers.lines import CLOCK, DATE, NUMBER, SPACE, has_content, split
 from sistercube.readers.meanings import LONGEST_NAME
-from sistercube.readers.options import Options
+from sistercube.readers.options import DECIMAL_COMMAS, Options
 
 #: So many short rows are a habit of the program that wrote them; fewer are damage.
 _HABIT = 3
@@ -110,7 +110,10 @@ class Columns:
         if (points := votes.count(".")) != (commas := votes.count(",")):
             return "." if points > commas else ",", ""
         mark = self.mark or cells.proven_mark(texts) or self._table_mark
-        return (mark, "") if mark else cells.likely_mark(texts, self.layout.separator)
+        mark, doubt = (mark, "") if mark else cells.likely_mark(texts, self.layout.separator)
+        return (
+            (",", "") if mark is None and DECIMAL_COMMAS in self.options.habits else (mark, doubt)
+        )
 
 
 def read_columns(

@@ -9,6 +9,7 @@ from sistercube.readers import vocabulary as words
 from sistercube.readers.columns import Columns
 from sistercube.readers.lines import CLOCK, DATE, JUDGED_COLUMNS, NUMBER, TEXT
 from sistercube.readers.meanings import OTHER, meaning, squeezed
+from sistercube.readers.options import Options
 from sistercube.readers.source import Stamps
 
 
@@ -139,5 +140,7 @@ def from_parts(table: Columns, parts: dict[str, int]) -> tuple[Stamps, list[int]
     stamps = dates.from_fields(fields | clock_fields(table, parts), place, text)
     if CLOCK in kinds and "hour" not in parts:
         used.append(kinds.index(CLOCK))
-        stamps.values += dates.parse("1970-01-01 " + table.text(used[-1]), place, None, []).values
+        stamps.values += dates.parse(
+            "1970-01-01 " + table.text(used[-1]), place, Options(), []
+        ).values
     return stamps, used

@@ -17,6 +17,7 @@ from sistercube.cube.time import DAY
 from sistercube.errors import InputError
 from sistercube.readers.cells import shape
 from sistercube.readers.meanings import fold
+from sistercube.readers.options import DATE_ORDER, Options
 from sistercube.readers.source import STANDARD, Stamps
 from sistercube.readers.vocabulary import MONTHS, ZONES
 
@@ -214,10 +215,10 @@ def _evenness(stamps: Stamps) -> float:
     return float(min(np.abs(steps).min() * len(steps) / abs(days[-1] - days[0]), 1))
 
 
-def parse(cells: np.ndarray, place: Place, date_format: str | None, notes: list[str]) -> Stamps:
+def parse(cells: np.ndarray, place: Place, options: Options, notes: list[str]) -> Stamps:
     """Read a column of dates, deciding day against month from all of it."""
-    if date_format is not None:
-        return _with_format(cells, place, date_format)
+    if options.date_format is not None:
+        return _with_format(cells, place, options.date_format)
     fields = _fields(cells, place)
     if {"short_year", "last"} & fields.keys():
         notes.append("two-digit years are taken to end no later than next year")
@@ -232,11 +233,13 @@ def parse(cells: np.ndarray, place: Place, date_format: str | None, notes: list[
     name, stamps = next(iter(valid.items()))
     if any(not np.array_equal(stamps.values, other.values) for other in valid.values()):
         ranked = sorted(((_evenness(valid[name]), name) for name in valid), reverse=True)
-        if ranked[0][0] < 0.85 or ranked[1][0] > 0.5:
+        usual = [name for name in valid if DATE_ORDER + name in options.habits]
+        is_plain = ranked[0][0] >= 0.85 and ranked[1][0] <= 0.5
+        if not is_plain and len(usual) != 1:
             raise _ambiguous(cells, place, list(valid))
-        name = ranked[0][1]
+        name = ranked[0][1] if is_plain else usual[0]
     if name:
-        notes.append(f"dates are read {name}")
+        notes.append(DATE_ORDER + name)
     return valid[name]
 
 

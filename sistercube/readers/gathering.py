@@ -33,6 +33,11 @@ class Story:
 
 def as_paths(paths: Paths) -> list[Path]:
     """The files that are meant. Patterns are expanded, since not every shell does that."""
+    if hasattr(paths, "to_xarray") or hasattr(paths, "data_vars"):
+        raise InputError(
+            f"read takes the paths of files, not a {type(paths).__name__}; run, fit and the others "
+            "take that as it is"
+        )
     given = (
         [paths]
         if isinstance(paths, str | os.PathLike) or not isinstance(paths, Iterable)

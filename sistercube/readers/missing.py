@@ -1,5 +1,6 @@
 """Numbers that stand for a missing value."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,14 @@ def without_codes(
     is_code = (count > 1) & (count == (values == lowest).sum(along, keepdims=True))
     values, found = _blanked(values, negative & is_code & (lowest < negative_below))
     return values, counted, found
+
+
+def suspect_code(values: np.ndarray) -> float | None:
+    """A largest value such as 9999 that is over twice any other. It could still be a flood."""
+    high = float(np.fmax.reduce(values, None, initial=0))
+    if not re.fullmatch(r"9{3,}(\.9*)?", f"{high:.7g}"):
+        return None
+    return high if high > 2 * np.max(values, where=values < high, initial=0) else None
 
 
 def _masked(values: np.ndarray, *settings: Any) -> np.ndarray:

@@ -80,7 +80,7 @@ def find_times(
     if values.dtype.kind in "SOUT" or "%Y%m%d" in str(attrs.get("units")):
         texts = values.astype("int64") if values.dtype.kind == "f" else values
         cells = np.array([v.decode() if isinstance(v, bytes) else str(v) for v in texts], object)
-        return dates.parse(cells, place, options.date_format, notes), dim, used
+        return dates.parse(cells, place, options, notes), dim, used
     if not (sound := np.abs(values.astype(float)) < 9e18).all():
         raise InputError(f"{place(int(sound.argmin()))} is missing; give every step its time")
     if not _SINCE.match(str(attrs.get("units"))):
@@ -90,7 +90,7 @@ def find_times(
             )
         if f"{values.min():.0f}" >= "17000101" and 17e6 < values.min() <= values.max() < 23e6:
             cells = values.astype("int64").astype(str).astype(object)
-            return dates.parse(cells, place, options.date_format, notes), dim, used
+            return dates.parse(cells, place, options, notes), dim, used
         return Stamps(values.astype("int64"), None, place), dim, used
     bounds = next(
         (b for b in (attrs.get("bounds"), "time_bnds", "time_bounds") if b in dataset.variables),

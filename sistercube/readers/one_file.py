@@ -13,7 +13,7 @@ from sistercube.readers import content, limits
 from sistercube.readers.axis import Axis, regular, spread
 from sistercube.readers.candidates import Column, Roles, meaning_of
 from sistercube.readers.meanings import without_unit
-from sistercube.readers.missing import without_codes
+from sistercube.readers.missing import suspect_code, without_codes
 from sistercube.readers.netcdf import is_zarr, read_netcdf
 from sistercube.readers.options import HALVES, OBSERVED, SISTERS, Options
 from sistercube.readers.part import Account, Part, converted
@@ -162,6 +162,11 @@ def _cleaned(source: Source, role: str, data: Any, along: int, options: Options)
         warn(
             f"{source.path}: {role} is never negative but for {code:g}, {count:,} times, which is "
             f"taken for a missing code; --missing={code:g} confirms it"
+        )
+    if isinstance(data, np.ndarray) and (code := suspect_code(data)):
+        warn(
+            f"{source.path}: {role} has the value {code:g}, far above all its others, and it is "
+            f"kept; if it marks missing values, add --missing={code:g}"
         )
     if role == OBSERVED and isinstance(data, np.ndarray) and np.count_nonzero(data < 0) == 1:
         code = data[data < 0][0]

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,9 @@ SISTERS = "sister_prediction"
 HALVES = {"precipitation": ("rain", "snow"), "temperature": ("tmin", "tmax")}
 SERIES_ROLES = (OBSERVED, SISTER, *FORCING, *HALVES["precipitation"], *HALVES["temperature"])
 KEY_ROLES = (TIME, STATION, LEAD_TIME)
+#: The notes of a reading that can serve as habits.
+DECIMAL_COMMAS = "numbers have decimal commas"
+DATE_ORDER = "dates are read "
 _SYNONYMS = {SISTERS: SISTER, "sisters": SISTER, "sim": SISTER, "obs": OBSERVED, "date": TIME}
 
 
@@ -36,6 +39,8 @@ class Options:
     stamp: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    #: How earlier files of the same origin were read. It settles what a short one leaves open.
+    habits: Collection[str] = ()
     #: The role of a discharge whose name says neither observed nor simulated.
     plain_discharge: str = OBSERVED
     #: The unit to prefer when a file holds one discharge in two.
@@ -63,7 +68,7 @@ def checked_options(
         if others.get(name) not in (None, *allowed):
             choices = " or ".join(map(repr, allowed))
             raise InputError(f"--{name} ({name}= in Python) is {others[name]!r}; give {choices}")
-    others["area"] = _number("area", others.get("area"), "a positive number of km²", 1e-9, 1e8)
+    others["area"] = _number("area", others.get("area"), "up to 1e8 km² (not m²)", 1e-9, 1e8)
     others["latitude"] = _number("latitude", others.get("latitude"), "degrees north", -90, 90)
     codes = [str(code).strip() for code in _several(missing)]
     numbers = [code for code in codes if re.fullmatch(r"[-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?", code)]

@@ -9,7 +9,7 @@ import xarray as xr
 from sistercube.cube import time
 from sistercube.cube.names import SISTER, TIME, listing
 from sistercube.readers.gathering import Story
-from sistercube.readers.options import HALVES, SISTERS
+from sistercube.readers.options import DATE_ORDER, DECIMAL_COMMAS, HALVES, SISTERS
 from sistercube.readers.part import Account
 
 _SUMMARY_NOTES = 6
@@ -23,11 +23,20 @@ class Reading:
     dataset: xr.Dataset
     story: Story
 
+    @property
+    def habits(self) -> list[str]:
+        """What was found out of the files' form, to pass on to `understand` for later ones."""
+        notes = {note for account in self.story.accounts for note in account.notes}
+        return sorted(note for note in notes if note.startswith((DATE_ORDER, DECIMAL_COMMAS)))
+
     def summary(self) -> str:
         """A few lines, however many files there are."""
         accounts = self.story.accounts
         lines = [f"Read {listing((a.path for a in accounts), 2)}: {self._extent()}"]
         lines.append("  " + "; ".join(self._origin(str(name)) for name in self.dataset.data_vars))
+        place = {"area": "km²", "latitude": "°N"}
+        for name in (name for name in place if self.dataset.get(name, np.ones(2)).size == 1):
+            lines[-1] += f"; {name} {self.dataset[name].item():g} {place[name]}"
         ignored = (
             name
             for a in accounts[:_DETAILED_FILES]

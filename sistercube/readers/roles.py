@@ -37,7 +37,7 @@ def assign(source: Source, options: Options) -> Roles:
     for role in FORCING:
         if role not in roles.named:
             _assign_forcing(roles, source, role)
-    _explain_the_rest(roles, source)
+    _explain_the_rest(roles, source, options)
     return roles
 
 
@@ -161,7 +161,7 @@ def _best(roles: Roles, source: Source, quantity: str, role: str) -> list[Column
     return found
 
 
-def _explain_the_rest(roles: Roles, source: Source) -> None:
+def _explain_the_rest(roles: Roles, source: Source, options: Options) -> None:
     unknown = []
     for column in (column for column in roles.columns if column.role is None):
         quantity = column.meaning.quantity
@@ -179,6 +179,11 @@ def _explain_the_rest(roles: Roles, source: Source) -> None:
     if unknown:
         roles.hints.append(hint_for(source.path, unknown, has_observed=bool(roles.of(OBSERVED))))
     if not any(column.role for column in roles.columns):
+        if options.plain_discharge == SISTER:  # The observations are in a file of their own.
+            raise InputError(
+                f"{source.path}: no column is known as a simulation or as forcing; if all are "
+                f"simulations, add --column 'sister=*' (columns= in Python). {catalogue(source)}"
+            )
         how = "NAME" if source.has_header else "POSITION (counted from 1)"
         raise InputError(
             f"{source.path}: no column is known as discharge or forcing; name them with --column "

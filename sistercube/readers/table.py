@@ -15,7 +15,7 @@ from sistercube.readers.layout import Layout, find_layout
 from sistercube.readers.lines import DATE, NUMBER, SPACE, TEXT
 from sistercube.readers.long_form import find_keys, widen
 from sistercube.readers.meanings import key_role, place_role, square_kilometres, squeezed
-from sistercube.readers.options import KEY_ROLES, Options
+from sistercube.readers.options import DECIMAL_COMMAS, KEY_ROLES, Options
 from sistercube.readers.preamble import part_fortran_dates, read_preamble
 from sistercube.readers.selection import select
 from sistercube.readers.source import Series, Source
@@ -153,7 +153,7 @@ def _take_places(source: Source) -> None:
 def _tell_of_the_rest(source: Source, table: Columns) -> None:
     layout = table.layout
     if table.mark == ",":
-        source.notes.append("numbers have decimal commas")
+        source.notes.append(DECIMAL_COMMAS)
     if layout.footer:
         remark = layout.footer[0][:60]
         source.notes.append(f"the text below line {table.lines[-1]} is left out: {remark!r}")

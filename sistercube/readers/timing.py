@@ -91,7 +91,7 @@ def _parsed(table: Columns, column: int, cells: np.ndarray, notes: list[str]) ->
     def place(row: int) -> str:
         return table.place(row, column)
 
-    return dates.parse(cells, place, table.options.date_format, notes)
+    return dates.parse(cells, place, table.options, notes)
 
 
 def _date_column(table: Columns, parts: dict[str, int]) -> int | None:

@@ -227,6 +227,11 @@ def extrapolated_share(findings: Sequence[Findings]) -> float:
 
 def _caveats(run: Run, findings: Sequence[Findings]) -> list[str]:
     caveats = []
+    if lag := run.settings.get("update"):
+        caveats.append(
+            f"These bands are short-range forecasts, not simulations: each knows the observations "
+            f"up to {lag} step{'s' * (lag > 1)} before it."
+        )
     used = sum(found.counts["in_sample"] for found in findings if found.overall.count)
     if used:
         caveats.append(

@@ -68,6 +68,7 @@ def under_way(files, out, *flags):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
+        start_new_session=True,
         # A test runner in the background would hand down its deafness to Ctrl-C.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
@@ -83,11 +84,13 @@ def under_way(files, out, *flags):
         process.communicate()
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_a_run_that_is_cut_short_resumes_with_the_rest(cli, files, undisturbed, tmp_path, stop):
+@pytest.mark.parametrize(
+    ("stop", "flags"), [(signal.SIGKILL, []), (signal.SIGINT, ["--workers=2"])]
+)
+def test_a_run_that_is_cut_short_resumes(cli, files, undisturbed, tmp_path, stop, flags):
     out = tmp_path / "out"
-    with under_way(files, out) as process:
-        process.send_signal(stop)
+    with under_way(files, out, *flags) as process:
+        os.killpg(process.pid, stop)  # As a terminal does, to the command and to its workers.
         said = process.communicate(timeout=120)[1]
     if stop == signal.SIGINT:
         assert process.returncode == 1

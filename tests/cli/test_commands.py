@@ -119,6 +119,8 @@ def test_an_earlier_run_is_replaced_only_on_request_and_only_by_a_whole_one(cli,
     assert cli(line, "--overwrite", "--train", "1990").status == 2
     assert "nothing is left to do" in cli(line, "--resume").out
     assert "settings changed" in cli(line, "--resume", "--seed", 1).err
+    assert "without cubes" in cli(line, "--resume", "--cubes").err
+    assert "would replace the input" in cli("run out/record.nc --out out --overwrite").err
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
     assert cli(line, "--overwrite", "--levels", "0.5").status == 0
     assert xr.load_dataset("out/scores.nc")["level"].values.tolist() == [0.5]
@@ -146,6 +148,11 @@ def test_a_failed_station_is_in_the_summary_and_the_exit_status(cli, table, tmp_
     scores = xr.load_dataset("out/scores.nc")
     assert scores["train_period"].sel(station="0042") == "2004:2006"
     assert scores["coverage"].sel(station="0042").notnull().all()
+    assert cli("predict out 0042.csv --predict 2007 --out one --no-report").status == 0
+    assert cli("score out 0042.csv --out scored").status == 0
+    for folder in ("one", "scored"):
+        again = xr.load_dataset(f"{folder}/scores.nc")["interval_score"].squeeze()
+        np.testing.assert_allclose(again, scores["interval_score"].sel(station="0042"))
 
 
 def test_compare_names_the_best(cli):
@@ -173,3 +180,18 @@ def test_real_rivers_get_useful_bands(cli, shared, line):
     file, flags = line.split(" ", 1)
     assert cli(f"run {flags} --out out", shared / "data" / file).status == 0
     assert 0.75 < xr.load_dataset("out/scores.nc")["coverage"].sel(level=0.9) < 0.97
+
+
+def test_a_days_file_is_read_as_the_runs_files_were_and_its_band_is_shown(cli, table):
+    form = {"sep": ";", "decimal": ",", "date_format": "%d/%m/%Y"}
+    table[:"2007-01-01"].to_csv("river.csv", **form)
+    day = table.loc[["2007-01-02"]].assign(precipitation=1.234, pet=1, temperature=2, observed=1)
+    day.to_csv("day.csv", **form)
+    assert cli(RUN, "--no-report").status == 0
+    assert cli("inspect day.csv").status == 2
+    done = cli("predict out day.csv --out next --no-report")
+    assert xr.load_dataset("next/record.nc")["precipitation"].sel(time="2007-01-02") == 1.234
+    median = xr.load_dataset("next/prediction.nc")[BANDS].sel(quantile=0.5).item()
+    (row,) = [line.split() for line in done.out.splitlines() if line.startswith("2007-01-02")]
+    assert float(row[6]) == pytest.approx(median, rel=1e-3)
+    assert cli("score next day.csv").status == 0

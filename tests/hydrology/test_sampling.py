@@ -222,3 +222,11 @@ FLOOD = RECORD.assign(observed=RECORD["observed"] * 26)
 def test_bad_input_is_refused_with_its_cause(record, options, message):
     with pytest.raises(sc.InputError, match=message):
         sample(record, **options)
+
+
+def test_runoff_well_above_the_rain_warns_even_in_stated_units():
+    ratio = 2 * RECORD["precipitation"].mean() / RECORD["observed"].mean()
+    record = RECORD.assign(observed=(RECORD["observed"] * ratio).assign_attrs(units="mm d-1"))
+    with pytest.warns(sc.SistercubeWarning) as caught:
+        sc.sample_parameters("gr4j", record, n_sisters=4, method="perturb")
+    assert "times the precipitation" in str(caught[0].message)

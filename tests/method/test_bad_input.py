@@ -50,10 +50,10 @@ def shifted(array, by):
         ({"transform": "cube"}, "transform 'cube' is unknown"),
         ({"predictors": ["rain:mean7"]}, "not understood at 'rain'"),
         ({"covariates": OBSERVED.to_dataset(name="observed")}, "give the answer away"),
-        ({"update": 0}, "1 or more"),
+        ({"update": 0}, "at least 1"),
         ({"floor": "zero"}, "floor must be"),
-        ({"crossing": "fix"}, "crossing must be"),
-        ({"seed": -1}, "seed must be"),
+        ({"crossing": "fix"}, "choose among sort, keep"),
+        ({"seed": -1}, "--seed.* at least 0"),
     ],
 )
 def test_fit_names_the_fault(changes, message):
@@ -169,7 +169,7 @@ def test_load_fit_refuses_what_is_not_a_whole_fit_of_a_known_version(tmp_path):
         (lambda: OBSERVED.to_netcdf(path), "not a saved fit"),
         (lambda: sc.save(OBSERVED, path), "not a saved fit"),
         (lambda: path.write_bytes(content[: len(content) // 2]), "not a whole NetCDF file"),
-        (path.unlink, "not a file"),
+        (path.unlink, "there is no file"),
     ]:
         write()
         with pytest.raises(sc.InputError, match=message):
@@ -182,3 +182,12 @@ def test_the_reason_why_sisters_are_absent_reaches_the_prediction():
     sisters = sc.simulate("gr4j", {"x1": [300], "x2": 0, "x3": 80, "x4": 2}, record)
     prediction = sc.fit(sisters, record["observed"]).predict(sisters)
     np.testing.assert_array_equal(prediction["status"], [0, 3])
+
+
+def test_one_stations_fit_is_not_applied_to_another_by_accident():
+    sisters, observed = river(station=2)
+    with pytest.raises(sc.InputError, match="stations differ"):
+        sc.fit(sisters.sel(station=0), observed.sel(station=1))
+    fit = sc.fit(sisters.sel(station=0), observed.sel(station=0))
+    with pytest.raises(sc.InputError, match="0 in the fit, 1 in the sisters"):
+        fit.predict(sisters)

@@ -284,3 +284,13 @@ def test_variant_1_lets_each_chunk_of_sisters_go_before_the_next_is_made():
     with Callback(posttask=count):
         bands.compute(scheduler="synchronous", optimize_graph=False)
     assert 1 <= max(held) <= 16
+
+
+def test_pandas_tables_serve_as_sisters_and_observations():
+    sisters, observed = river()
+    table, series = (
+        sisters.T.to_pandas().rename_axis("date"),
+        observed.to_series().rename_axis("date"),
+    )
+    bands = predicted(table, series)["predictive_quantile"]
+    xr.testing.assert_allclose(bands, predicted(sisters, observed)["predictive_quantile"])

@@ -79,7 +79,7 @@ def test_a_real_run_tells_its_progress_and_is_not_overwritten(tmp_path):
     ("names", "options", "message"),
     [
         (["toy1", "toy5"], {}, "'toy5' is unknown; choose from toy1"),
-        ("toy1", {"repetitions": 1}, "2 or more"),
+        ("toy1", {"repetitions": 1}, "at least 2"),
         ("toy1", {"seed": -1}, "seed"),
     ],
 )

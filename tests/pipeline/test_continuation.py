@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -83,3 +85,45 @@ def test_files_of_two_runs_are_not_mixed(result, tmp_path):
     (tmp_path / "b" / "parameters.nc").replace(tmp_path / "a" / "parameters.nc")
     with pytest.raises(sc.InputError, match="from another run"):
         sc.load_run(tmp_path / "a")
+
+
+def test_observations_on_another_scale_are_refused_or_warned_of(record, result):
+    with pytest.raises(sc.InputError, match=r"1e\+03 times those that the run saved"):
+        result.predict(record.assign(observed=record["observed"] * 1000))
+    later = record.isel(time=slice(40)).assign_coords(time=xr.date_range("2008", periods=40))
+    with pytest.warns(sc.SistercubeWarning, match="times the sisters on average"):
+        result.predict(later.assign(observed=later["observed"] * 1000))
+
+
+def test_sisters_that_repeat_more_than_was_kept_warn(recwarn):
+    record = sister_record()
+    options = {"train": "2000", "predictors": ["mean30"]}
+    unbroken = sc.run(record, **options).prediction[BANDS]
+    saved = sc.run(record.isel(time=slice(800)), **options)
+    again = pickle.loads(pickle.dumps(saved.predict(record.isel(time=slice(760, None)))))
+    xr.testing.assert_allclose(again.prediction[BANDS], unbroken[-140:])
+    assert not recwarn
+    with pytest.warns(sc.SistercubeWarning, match="first 20 bands differ"):
+        saved.predict(record.isel(time=slice(740, None)))
+
+
+def test_standard_dates_held_by_cftime_are_continued(tmp_path):
+    record = sister_record().convert_calendar("standard", use_cftime=True)
+    options = {"train": "2000", "predictors": ["lag1"]}
+    saved = through_a_folder(sc.run(record.isel(time=slice(800)), **options), tmp_path)
+    bands = saved.predict(record.isel(time=slice(800, None))).prediction[BANDS]
+    xr.testing.assert_allclose(bands, sc.run(record, **options).prediction[BANDS][-100:])
+
+
+def test_a_station_that_misses_a_day_can_catch_up(tmp_path):
+    record = sister_record(station=2)
+    options = {"train": "2000", "predictors": ["mean7"]}
+    saved = sc.run(record.isel(time=slice(800)), **options)
+    with pytest.warns(sc.SistercubeWarning, match="station 1 is no_data"):
+        saved = saved.predict(record.isel(time=[800]).where(record["station"] == 0))
+    bands = (
+        through_a_folder(saved, tmp_path).predict(record.isel(time=[800, 801])).prediction[BANDS]
+    )
+    xr.testing.assert_allclose(
+        bands, sc.run(record, **options).prediction[BANDS].sel(time=bands.time)
+    )

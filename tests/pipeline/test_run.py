@@ -74,7 +74,7 @@ def test_predict_runs_to_the_end_of_the_input_observed_or_not():
 def test_short_and_undated_records_are_halved():
     record = sister_record(length=500, start="2000-02-01").isel(time=slice(330))
     with pytest.warns(sc.SistercubeWarning, match="too extreme"):
-        assert sc.run(record).scores["train_period"] == "2000:2000-07-14"
+        assert sc.run(record).scores["train_period"] == "2000-02-01:2000-07-14"
     undated = sister_record().assign_coords(time=np.arange(900))
     assert sc.run(undated).scores["predict_period"] == "450:899"
 
@@ -248,3 +248,26 @@ def test_the_csv_writes_each_kind_of_time(tmp_path, time, second):
     record = sister_record(n_sisters=1).assign_coords(time=time)
     sc.run(record, train=slice(None, time[449])).save(tmp_path, report=False)
     assert (tmp_path / "prediction.csv").read_text().splitlines()[2].split(",")[0] == second
+
+
+def test_stacked_cells_sets_of_levels_and_periods_left_blank(tmp_path):
+    cells = sister_record(n_sisters=2, y=1, x=2).stack(cell=["y", "x"])
+    sc.run(cells, levels={0.8}).save(tmp_path, report=False)
+    assert xr.load_dataset(tmp_path / "scores.nc")["x"].values.tolist() == [0, 1]
+    record = sister_record(n_sisters=2, station=2)
+    train = xr.DataArray(np.array(["2001", None]), {"station": [0, 1]})
+    assert sc.run(record, train=train).scores["train_period"].values.tolist() == [
+        "2001",
+        "2000:2000",
+    ]
+    with pytest.raises(sc.InputError, match="station 0 is duplicated"):
+        sc.run(record.isel(station=[0, 0]))
+
+
+def test_a_file_that_cannot_be_replaced_leaves_the_earlier_run_intact(result, tmp_path):
+    result.save(tmp_path, report=False)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    (tmp_path / "report.html").mkdir()
+    with pytest.raises(IsADirectoryError):
+        result.save(tmp_path, overwrite=True)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()} == before

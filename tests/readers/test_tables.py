@@ -314,3 +314,10 @@ def test_a_column_for_each_station(write):
     assert river["sister_prediction"].sel(station="0399").values.tolist() == [[1.5, 1234.25, 3]]
     river = sc.read(write(rows("%F,1,{}", "date,012101A,012105A\n")), along="station")
     assert river["observed"].sel(station="012105A").values.tolist() == [1.5, 1234.25, 3]
+
+
+def test_nines_far_above_all_other_values_are_warned_of(write):
+    path = write(rows("%F,{}", "date,Q\n", (3, 9999, 390)))
+    with pytest.warns(sc.SistercubeWarning, match="--missing=9999"):
+        assert sc.read(path)["observed"].values.tolist() == [3, 9999, 390]
+    assert sc.read(write(rows("%F,{}", "date,Q\n", (3, 999, 870))))["observed"].max() == 999

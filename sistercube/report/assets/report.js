@@ -2,7 +2,7 @@
 
 const data = JSON.parse(document.getElementById("data").textContent);
 const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
-const MARGIN = { left: 62, right: 16, top: 10, bottom: 26 };
+const MARGIN = { left: 76, right: 16, top: 10, bottom: 26 };
 const FEWEST_STEPS = 6;
 
 // Unpacking: the inverse of packing.py.
