@@ -52,25 +52,25 @@ def read_files(files: Sequence[Path], keywords: Mapping[str, Any]) -> xr.Dataset
 
 def read_like(saved: xr.Dataset, flags: Flags) -> xr.Dataset:
     """Read new files as those of a saved run were read, unless flags say otherwise."""
-    earlier = json.loads(saved.attrs.get("reading", "{}"))
-    inherited = {name: earlier[name] for name in _INHERITED if name in earlier}
-    columns, faults = inherited.get("columns", {}), []
+    earlier, given = json.loads(saved.attrs.get("reading", "{}")), reading_keywords(flags)
+    keywords = {name: earlier[name] for name in _INHERITED if name in earlier} | given
+    keywords["units"] = earlier.get("units", {}) | given.get("units", {})
+    columns, named = earlier.get("columns", {}), given.get("columns", {})
     # New files may lack the observations, or all else, or may name their columns in the usual way.
-    for roles in (set(columns), set(columns) - {"observed"}, set(columns) & {"observed"}, set()):
-        chosen = {"columns": {role: columns[role] for role in roles}}
+    every, faults = frozenset(columns), []
+    for roles in dict.fromkeys((every, every - {"observed"}, every & {"observed"}, every - every)):
+        keywords["columns"] = {role: columns[role] for role in roles} | named
         try:
-            record = read_files(flags["files"], inherited | chosen | reading_keywords(flags))
+            record = read_files(flags["files"], keywords)
+            break
         except InputError as error:
             faults.append(error)
-            if not columns:
-                break
-        else:
-            how = json.loads(record.attrs["reading"])
-            how["columns"] = columns | how["columns"]
-            if STATION in saved.dims and STATION not in record.coords:
-                record = record.assign_coords({STATION: stem(str(flags["files"][0]))})
-            return record.assign_attrs(reading=json.dumps(how))
-    raise faults[0]
+    else:
+        raise faults[0]
+    if STATION in saved.dims and STATION not in record.coords:
+        record = record.assign_coords({STATION: stem(str(flags["files"][0]))})
+    how = json.loads(record.attrs["reading"]) | {"columns": columns | named}
+    return record.assign_attrs(reading=json.dumps(how))
 
 
 def _input_paths(flags: Flags) -> list[Path]:

@@ -188,7 +188,9 @@ def map_problems(
     result["status"].attrs = dict(STATUS_ATTRS)
     gathered = xr.Dataset(result)
     gathered = gathered.compute() if is_lazy(gathered) and not lazy else gathered
-    return gathered.assign_coords({**problem_coords(problems, *inputs.values()), **(coords or {})})
+    coords = {**problem_coords(problems, *inputs.values()), **(coords or {})}
+    # A station table's column, such as "width", must not take the place of a result.
+    return gathered.assign_coords({n: c for n, c in coords.items() if n not in outputs})
 
 
 def first_fault(*statuses: xr.DataArray) -> xr.DataArray:

@@ -42,6 +42,8 @@ from sistercube.method.settings import Settings
 
 #: The variables over `sister`, which are large.
 CUBES = ("sister_prediction", "error_quantile", "auxiliary_quantile")
+# For an input whose steps differ from the others', under a name that no user's dimension has.
+_OTHER_TIME = "other time"
 _FLOWS = {
     "sister_prediction": "prediction of each sister",
     "error_quantile": "quantile of the sister's prediction less the observation",
@@ -98,6 +100,7 @@ def predict(
         QUANTILE: quantile_coordinate(settings.design.probabilities),
         **problem_coords(problems, sisters, fit["status"], frame.observed),
     }
+    coords = {name: values for name, values in coords.items() if name not in variables}
     attrs = {"title": "sistercube prediction", "settings": settings.to_json(), "combine": combine}
     prediction = in_order(xr.Dataset(variables, coords, attrs))
     return _described(prediction, settings.units, own.sizes[SISTER])
@@ -192,8 +195,7 @@ def _inputs(
         problems_per_task=4,
     )
     inputs["status"] = first_fault(inputs["status"], shared["status"])
-    # Its steps start at the period, and the other inputs' before it.
-    return {"sisters": frame.sisters, **inputs, "shared": shared["shared"].rename(time="step")}
+    return {"sisters": frame.sisters, **inputs, "shared": shared["shared"].rename(time=_OTHER_TIME)}
 
 
 def _early_status(fit: xr.Dataset, settings: Settings) -> xr.DataArray:
@@ -233,7 +235,7 @@ def _averaged(
         {
             "total": total,
             "count": count,
-            "mean": totals["mean"].rename(time="step"),
+            "mean": totals["mean"].rename(time=_OTHER_TIME),
             "status": first_fault(inputs["status"], sums["status"]),
             **{name: fit[name] for name in ("floor", "sister_minimum", "sister_maximum")},
         },

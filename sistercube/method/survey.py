@@ -128,7 +128,8 @@ def survey(frame: Frame, settings: Settings, record: xr.DataArray, period: str) 
         problems=problems,
         coords=problem_coords(problems, frame.sisters, observed),
     )
-    facts = facts.assign({name: first[name].variable for name in ("offset", "covariate_mean")})
+    early = {name: first.variables[name] for name in ("offset", "covariate_mean")}
+    facts = facts.drop_vars(list(early), errors="ignore").assign(early)
     flows = {**_FLOWS, "offset": "offset of the log and Box-Cox transforms"}
     for names, units in ((_COUNTS, "1"), (flows, settings.units)):
         for name, long_name in names.items():

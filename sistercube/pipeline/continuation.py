@@ -167,12 +167,13 @@ class ContinuationJob:
     settings: Settings
 
     def _reach(self, inputs: Groups) -> tuple[xr.Variable, xr.Variable]:
-        """The steps with new input, and the saved steps that lead up to them without a break."""
+        """The steps with new input, and the saved steps that lead up to them."""
         new, saved = inputs["record"], inputs["saved"]
         fresh, old = compute(driven_steps(new, self.options), driven_steps(saved, self.options))
         number = xr.Variable(TIME, step_numbers(new, self.settings.step))
         first = number.where(fresh).min(TIME)
-        connects = (old & (number == first - 1)).any(TIME)
+        # A model cannot run through a gap, but predictors know what to do at one.
+        connects = (old & (number == first - 1)).any(TIME) | (self.options.model is None)
         return fresh, old & (number < first) & connects
 
     def joined(self, inputs: Groups) -> xr.Dataset:

@@ -53,6 +53,11 @@ def carry_out(
     record, store = inputs["record"], venue.store
     dims = problem_dims(record)
     template = rehearse(job, inputs, dims)
+    results = {name for group in template.values() for name in group.data_vars}
+    if clashing := results & set(record.coords):  # A station's own "status", say.
+        record = record.drop_vars(clashing)
+        inputs = inputs | {"record": record}
+        template = rehearse(job, inputs, dims)
     layout, chunks = layout_of(template, record, dims), cut(record, n_sisters, calibrating)
     count = math.prod(record.sizes[dim] for dim in dims)
     part = Part(job, layout, dims, alone=count == 1)

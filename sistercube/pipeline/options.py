@@ -11,9 +11,9 @@ import xarray as xr
 
 from sistercube.cube.align import as_array, check_unique, match_problems, match_time
 from sistercube.cube.checks import whole_number
-from sistercube.cube.names import FORCING, SISTER, TIME, listing, problem_dims
+from sistercube.cube.names import FORCING, SISTER, TIME, is_lazy, listing, problem_dims
 from sistercube.cube.periods import Period, period_text
-from sistercube.cube.time import MONTHLY, time_step
+from sistercube.cube.time import MONTHLY, span, time_step
 from sistercube.error_models import ErrorModel, resolve_error_model
 from sistercube.errors import InputError
 from sistercube.hydrology import resolve_model, sample_parameters, to_monthly
@@ -100,6 +100,10 @@ def prepare(
     record = as_record(data)
     for dim in problem_dims(record):
         check_unique(record.get_index(dim), "the record")
+        if dim == "period":
+            raise InputError(
+                "the scores have a dimension 'period' of their own; rename the record's"
+            )
     _check_variables(record, options)
     names = None
     if covariates is not None:
@@ -132,7 +136,12 @@ def aggregated(record: xr.Dataset, step: str | None) -> xr.Dataset:
     """The record at the step that was asked for."""
     if step not in (None, "monthly"):
         raise InputError(f"step (--step) must be 'monthly' or left out, not {step!r}")
-    return record if step is None or time_step(record) == MONTHLY else to_monthly(record)
+    if step is None or time_step(record) == MONTHLY:
+        return record
+    months = to_monthly(record)
+    if not is_lazy(months) and not any(array.notnull().any() for array in months.values()):
+        raise InputError(f"the input, {span(record)}, holds no whole month; give whole months")
+    return months
 
 
 def require(record: xr.Dataset, variable: str, what: str, remedy: str) -> None:

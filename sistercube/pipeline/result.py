@@ -200,7 +200,11 @@ def continue_run(earlier: Result, data: Any, period: Period, venue: Venue) -> Re
     fitted, record = Fit(inputs["fit"], settings), inputs["record"]
     attrs = {n: v for n, v in earlier.scores.attrs.items() if n in ("settings", "reading")}
     attrs |= {"source": source_of(record), **venue.provenance}
-    observed = record["observed"].fillna(inputs["saved"]["observed"].reset_coords(drop=True))
+    known = inputs["saved"]["observed"]
+    known = known.isel(
+        {dim: 0 for dim in known.dims if dim not in record["observed"].dims}, drop=True
+    )
+    observed = record["observed"].fillna(known)
     cubes = partial(_continued_cubes, groups, fitted, job, inputs)
     return make_result(groups, fitted, observed, options, attrs, warnings, cubes)
 

@@ -163,10 +163,10 @@ def _cleaned(source: Source, role: str, data: Any, along: int, options: Options)
             f"{source.path}: {role} is never negative but for {code:g}, {count:,} times, which is "
             f"taken for a missing code; --missing={code:g} confirms it"
         )
-    if isinstance(data, np.ndarray) and (code := suspect_code(data)):
+    if isinstance(data, np.ndarray) and (nines := suspect_code(data)):
         warn(
-            f"{source.path}: {role} has the value {code:g}, far above all its others, and it is "
-            f"kept; if it marks missing values, add --missing={code:g}"
+            f"{source.path}: {role} has the value {nines:g}, far above all its others, and it is "
+            f"kept; if it marks missing values, add --missing={nines:g}"
         )
     if role == OBSERVED and isinstance(data, np.ndarray) and np.count_nonzero(data < 0) == 1:
         code = data[data < 0][0]

@@ -127,3 +127,12 @@ def test_a_station_that_misses_a_day_can_catch_up(tmp_path):
     xr.testing.assert_allclose(
         bands, sc.run(record, **options).prediction[BANDS].sel(time=bands.time)
     )
+
+
+def test_after_a_skipped_day_updating_still_knows_the_days_before():
+    record = sister_record()
+    options = {"train": "2000", "update": 1}
+    unbroken = sc.run(record.drop_isel(time=800), **options).prediction[BANDS]
+    saved = sc.run(record.isel(time=slice(800)), **options)
+    bands = saved.predict(record.isel(time=slice(801, None))).prediction[BANDS]
+    xr.testing.assert_allclose(bands, unbroken[-99:])

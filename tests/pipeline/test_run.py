@@ -271,3 +271,15 @@ def test_a_file_that_cannot_be_replaced_leaves_the_earlier_run_intact(result, tm
     with pytest.raises(IsADirectoryError):
         result.save(tmp_path, overwrite=True)
     assert {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()} == before
+
+
+def test_names_in_the_input_do_not_clash_with_those_of_the_results():
+    plain = sister_record(n_sisters=2, station=2, step=1)
+    named = plain.assign_coords(
+        {name: ("station", [7.0, 8.0]) for name in ("status", "width", "offset", "floor")}
+    )
+    expected = sc.run(plain).scores
+    xr.testing.assert_equal(sc.run(named).scores["width"].variable, expected["width"].variable)
+    sisters, observed = named["sister_prediction"], named["observed"]
+    prediction = sc.fit(sisters, observed, period="2000").predict(sisters, period="2001:")
+    np.testing.assert_allclose(sc.score(prediction, observed)["width"], expected["width"])
