@@ -22,7 +22,7 @@ def test_a_stored_fit_predicts_what_it_did(path):
     stored = xr.load_dataset(path.parents[1] / "predictions.nc")
     prediction = sc.load_fit(path).predict(stored, covariates=stored[["precipitation"]])
     # The learners compute in single precision, whose rounding differs between processors.
-    expected = stored[f"by_{path.stem.replace('-', '_')}"]
+    expected = stored[f"by_{path.stem.replace('-', '_')}"].reset_coords(drop=True)
     xr.testing.assert_allclose(prediction["predictive_quantile"], expected, atol=1e-5)
 
 
