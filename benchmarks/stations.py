@@ -55,12 +55,25 @@ def arguments(files: list[Path], table: Path, out: Path) -> list[str]:
     return [str(word) for word in ("run", *files, *flags)]
 
 
-def outside_kernels(study: list[str]) -> tuple[float, float]:
-    """The seconds that a study takes on one core, and the share of them outside the kernels."""
-    command = [sys.executable, "-c", IN_KERNELS, *study]
-    done = subprocess.run(command, capture_output=True, check=True, env=os.environ | ONE_CORE)
-    inside, total = map(float, done.stdout.split()[-2:])
-    return total, 1 - inside / total
+def outside_kernels(studies: list[list[str]]) -> str:
+    """The share of their time that studies spend outside the kernels, each on a core of its own."""
+    started = [
+        subprocess.Popen(
+            [sys.executable, "-c", IN_KERNELS, *study],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | ONE_CORE,
+        )
+        for study in studies
+    ]
+    times = [process.communicate()[0].split()[-2:] for process in started]
+    inside, total = (sum(map(float, column)) for column in zip(*times, strict=True))
+    return f"{total:7.1f} s of one core, {1 - inside / total:.0%} outside the kernels"
+
+
+def in_halves(files: list[Path], table: Path, folder: Path) -> list[list[str]]:
+    """Two studies of every other station."""
+    return [arguments(files[half::2], table, folder / f"half-{half}") for half in (0, 1)]
 
 
 def main() -> None:
@@ -78,7 +91,7 @@ def main() -> None:
         folder = Path(name)
         measure([*SISTERCUBE, *arguments(files[:2], table, folder / "compiled")])
         study = arguments(files, table, folder / "out")
-        halves = [[*SISTERCUBE, *arguments(files[n::2], table, folder / str(n))] for n in (0, 1)]
+        halves = [[*SISTERCUBE, *half] for half in in_halves(files, table, folder)]
         turns = [
             (measure([*SISTERCUBE, *study, "--workers", 2]), measure(*halves, environment=ONE_CORE))
             for _ in range(3)
@@ -88,13 +101,13 @@ def main() -> None:
         show(len(files), "--workers 2", str(workers))
         share = apart.seconds / workers.seconds
         show(len(files), "two processes", f"{apart}   two workers reach {share:.0%} of that speed")
-        seconds, share = outside_kernels(study)
-        show(len(files), "one core", f"{seconds:7.1f} s             {share:.0%} outside kernels")
+        show(len(files), "one process", outside_kernels([study]))
         if options.times > 1:
             files, table = multiplied(rivers, options.times, folder / "more")
             large = measure([*SISTERCUBE, *arguments(files, table, folder / "out"), "--workers", 2])
             longer, more = large.seconds / workers.seconds, large.megabytes / workers.megabytes
             show(len(files), "--workers 2", f"{large}   time × {longer:.1f}, memory × {more:.2f}")
+            show(len(files), "two processes", outside_kernels(in_halves(files, table, folder)))
 
 
 if __name__ == "__main__":

@@ -78,7 +78,7 @@ class Box:
         """All parameters (parameter, set) at points of the unit cube (set, free parameter)."""
         values = np.repeat(self.low[:, None], len(unit), axis=1)
         place_parameters(np.ascontiguousarray(unit), self.arrays, values)
-        return np.clip(values, self.low[:, None], self.high[:, None])
+        return np.minimum(np.maximum(values, self.low[:, None]), self.high[:, None])
 
     def piled(self, row: int, values: np.ndarray) -> int:
         """-1 or 1 if a parameter's draws press on its lower or upper bound, and otherwise 0.

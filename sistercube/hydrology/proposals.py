@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sistercube.kernels.proposals import moments
 from sistercube.kernels.sampler import TAIL_FREEDOM
 
 _MOST_COMPONENTS = 8
@@ -44,7 +45,7 @@ def fit_mixture(points: np.ndarray, rng: np.random.Generator) -> Mixture:
     centre = points.mean(axis=0)
     covariance = np.atleast_2d(np.cov(points.T))
     whole = np.linalg.cholesky(covariance + np.diag(1e-9 * np.diag(covariance) + 1e-16))
-    white = np.linalg.solve(whole, (points - centre).T)
+    white = np.ascontiguousarray(np.linalg.solve(whole, (points - centre).T))
 
     components = int(np.clip(len(np.unique(points[:, 0])) // (25 * free), 1, _MOST_COMPONENTS))
     seeds = white[:, rng.choice(count, components, replace=False)].T
@@ -61,15 +62,9 @@ def fit_mixture(points: np.ndarray, rng: np.random.Generator) -> Mixture:
 def _improve(mixture: Mixture, points: np.ndarray) -> Mixture:
     """One step, on points (free parameter, point) whose covariance is the identity."""
     free = len(points)
-    heights, centres, whiteners = mixture.arrays()
-    whitened = whiteners @ (points - centres[:, :, None])
-    stretch = 1 + np.einsum("kip,kip->kp", whitened, whitened) / TAIL_FREEDOM
-    share = heights[:, None] * stretch ** (-(TAIL_FREEDOM + free) / 2) + 1e-300
-    share /= share.sum(axis=0)
-    mass = share.sum(axis=1)
-    centres = share @ points.T / mass[:, None]
-    offsets = points - centres[:, :, None]
-    scatter = (offsets * share[:, None]) @ offsets.transpose(0, 2, 1)
+    arrays = mixture.arrays()
+    mass, centres, scatter = map(np.empty_like, arrays)
+    moments(points, arrays, mass, centres, scatter)
     # A few imaginary points of the mean shape keep a component from collapsing on a stuck chain.
     typical = scatter.sum(axis=0) / mass.sum() + 1e-6 * np.eye(free)
     covariance = (scatter + 2 * free * typical) / (mass + 2 * free)[:, None, None]

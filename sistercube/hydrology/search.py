@@ -11,9 +11,9 @@ import numpy as np
 from sistercube.errors import InputError, Status
 from sistercube.hydrology.definition import CompiledModel
 from sistercube.hydrology.target import BLOCK, Target
+from sistercube.kernels.proposals import EDGE, offspring
 
 _MOST_GENERATIONS = 300
-_EDGE = 1e-9
 # A fit this close, as 1 - NSE, counts as perfect. Synthetic flows without noise would otherwise
 # give a posterior of no width, which no chain can explore.
 PERFECT_FIT = 1e-8
@@ -60,7 +60,7 @@ def _evolve(target: Target, objective: str, tolerance: float, rng: np.random.Gen
     size = BLOCK * (1 + free // 4)
     # A Latin hypercube, four times the population, leaves no stretch of any parameter untried.
     strata = rng.permuted(np.tile(np.arange(4 * size), (free, 1)), axis=1).T
-    point = np.clip((strata + rng.random(strata.shape)) / (4 * size), _EDGE, 1 - _EDGE)
+    point = np.clip((strata + rng.random(strata.shape)) / (4 * size), EDGE, 1 - EDGE)
     loss = target.shortfall(point, objective)
     require_finite(target, point, loss)
     kept = np.argsort(loss, kind="stable")[:size]
@@ -70,20 +70,11 @@ def _evolve(target: Target, objective: str, tolerance: float, rng: np.random.Gen
         order = np.argsort(loss, kind="stable")
         if loss[order[size // 2]] <= max(loss[order[0]] * (1 + tolerance), PERFECT_FIT):
             break
-        trial = _offspring(point, point[order[: size // 4]], rng)
+        leaders = order[rng.integers(size // 4, size=size)]
+        partners = (leaders, rng.permutation(size), rng.permutation(size))
+        trial = offspring(point, partners, rng.uniform(0.4, 1, size), rng.random(point.shape))
         trial_loss = target.shortfall(trial, objective)
         better = trial_loss <= loss
         points.append(np.where(better[:, None], trial, point))
         losses.append(np.where(better, trial_loss, loss))
     return Search(np.array(points), np.array(losses))
-
-
-def _offspring(point: np.ndarray, leaders: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Move each member towards a leader, and along the difference of two other members."""
-    size = len(point)
-    leader = leaders[rng.integers(len(leaders), size=size)]
-    difference = point[rng.permutation(size)] - point[rng.permutation(size)]
-    mutant = point + rng.uniform(0.4, 1, (size, 1)) * (leader - point + difference)
-    trial = np.where(rng.random(point.shape) < 0.9, mutant, point)
-    trial = np.where(trial < 0, point / 2, np.where(trial > 1, (point + 1) / 2, trial))
-    return np.clip(trial, _EDGE, 1 - _EDGE)
