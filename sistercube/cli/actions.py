@@ -1,15 +1,15 @@
 """The work of each command, from its flags to its exit status."""
 
 import shlex
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from sistercube.cli import printing
-from sistercube.cli.flags import method_keywords, reading_keywords
-from sistercube.cli.session import read_files, read_like, run_into_folder, venue_for
+from sistercube.cli.flags import Flags, method_keywords, reading_keywords
+from sistercube.cli.reading import read_files, read_like
+from sistercube.cli.running import run_into_folder, venue_for
 from sistercube.cube.align import as_array
 from sistercube.cube.faults import failed
 from sistercube.cube.names import QUANTILE, STATION
@@ -30,8 +30,6 @@ from sistercube.pipeline.tables import write_scores
 from sistercube.readers import understand
 from sistercube.scores import score
 from sistercube.synthetic import SOURCE, synthetic_river
-
-Flags = Mapping[str, Any]
 
 
 def _prepared(record: xr.Dataset, flags: Flags, **keywords: Any) -> tuple[xr.Dataset, Options]:

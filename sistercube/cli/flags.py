@@ -9,6 +9,9 @@ import typer
 
 from sistercube.errors import InputError
 
+#: A command's arguments by name, and under "words" the command line itself.
+Flags = Mapping[str, Any]
+
 
 def _flag(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
@@ -112,7 +115,7 @@ def _given(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if value not in (None, (), [], {})}
 
 
-def reading_keywords(flags: Mapping[str, Any]) -> dict[str, Any]:
+def reading_keywords(flags: Flags) -> dict[str, Any]:
     """The keywords of `read` among a command's flags."""
     plain = ("area", "latitude", "along", "stamp", "date_format", "decimal", "sheet")
     units = _pairs(flags.get("units"), "--units", "observed=m3/s")
@@ -128,7 +131,7 @@ def reading_keywords(flags: Mapping[str, Any]) -> dict[str, Any]:
     )
 
 
-def method_keywords(flags: Mapping[str, Any]) -> dict[str, Any]:
+def method_keywords(flags: Flags) -> dict[str, Any]:
     """The keywords of `sample_parameters` and `fit` among a command's flags."""
     plain = ("method", "warmup", "variant", "transform", "update", "water_year_start")
     keywords: dict[str, Any] = {name: flags.get(name) for name in plain}

@@ -150,7 +150,7 @@ def test_the_lazy_cube_is_the_same_on_a_cluster(cluster, tmp_path, variant):
 def test_workers_that_cannot_see_the_input_are_sent_it(cli, cluster, monkeypatch):
     record = sister_record(y=2, x=3)
     record.to_zarr("grid.zarr", consolidated=False)
-    monkeypatch.setattr("sistercube.cli.session.cannot_see", lambda client, paths: True)
+    monkeypatch.setattr("sistercube.cli.running.cannot_see", lambda client, paths: True)
     assert cli("run grid.zarr --out out --scheduler", cluster.scheduler_address).status == 0
     found = xr.load_dataset("out/prediction.nc")["predictive_quantile"]
     xr.testing.assert_allclose(found, sc.run(record).prediction["predictive_quantile"])

@@ -1,9 +1,9 @@
-"""What the long commands share: reading, progress, the cluster, resuming and the output folder."""
+"""What the long commands share: progress, the cluster, resuming and the output folder."""
 
 import hashlib
 import json
 import shlex
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -15,9 +15,9 @@ from numba.core import event
 from sistercube._version import __version__
 from sistercube.cli import printing
 from sistercube.cli.cluster import cannot_see, connected
-from sistercube.cli.flags import reading_keywords
+from sistercube.cli.flags import Flags
 from sistercube.cube.faults import failed
-from sistercube.cube.names import SISTER, STATION, listing
+from sistercube.cube.names import SISTER
 from sistercube.cube.netcdf import open_stored
 from sistercube.errors import InputError, collecting_warnings
 from sistercube.pipeline import Result
@@ -31,46 +31,10 @@ from sistercube.pipeline.folder import (
     refuse_input_in,
 )
 from sistercube.progress import showing_progress
-from sistercube.readers import understand
-from sistercube.readers.joining import stem
 
-Flags = Mapping[str, Any]
 # These change how a run is carried out or written, not its numbers.
 _INCIDENTAL = ("words", "out", "workers", "scheduler", "resume", "overwrite", "cubes", "no_report")
-_INHERITED = ("columns", "units", "stamp", "date_format", "missing", "decimal", "sheet", "habits")
 _PATHS = ("files", "observed", "stations", "run_dir")
-
-
-def read_files(files: Sequence[Path], keywords: Mapping[str, Any]) -> xr.Dataset:
-    """Read the input, and say how it was understood."""
-    reading = understand(files, **keywords)
-    print(reading.summary(), flush=True)
-    source = listing((path.name for path in files), 3)
-    how = {**keywords, "habits": sorted({*keywords.get("habits", ()), *reading.habits})}
-    return reading.dataset.assign_attrs(source=source, reading=json.dumps(how))
-
-
-def read_like(saved: xr.Dataset, flags: Flags) -> xr.Dataset:
-    """Read new files as those of a saved run were read, unless flags say otherwise."""
-    earlier, given = json.loads(saved.attrs.get("reading", "{}")), reading_keywords(flags)
-    keywords = {name: earlier[name] for name in _INHERITED if name in earlier} | given
-    keywords["units"] = earlier.get("units", {}) | given.get("units", {})
-    columns, named = earlier.get("columns", {}), given.get("columns", {})
-    # New files may lack the observations, or all else, or may name their columns in the usual way.
-    every, faults = frozenset(columns), []
-    for roles in dict.fromkeys((every, every - {"observed"}, every & {"observed"}, every - every)):
-        keywords["columns"] = {role: columns[role] for role in roles} | named
-        try:
-            record = read_files(flags["files"], keywords)
-            break
-        except InputError as error:
-            faults.append(error)
-    else:
-        raise faults[0]
-    if STATION in saved.dims and STATION not in record.coords:
-        record = record.assign_coords({STATION: stem(str(flags["files"][0]))})
-    how = json.loads(record.attrs["reading"]) | {"columns": columns | named}
-    return record.assign_attrs(reading=json.dumps(how))
 
 
 def _input_paths(flags: Flags) -> list[Path]:
