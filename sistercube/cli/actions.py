@@ -12,7 +12,7 @@ from sistercube.cli.reading import read_files, read_like
 from sistercube.cli.running import run_into_folder, venue_for
 from sistercube.cube.align import as_array
 from sistercube.cube.faults import failed
-from sistercube.cube.names import QUANTILE, STATION
+from sistercube.cube.names import PERIODS, QUANTILE, STATION
 from sistercube.cube.netcdf import open_stored, write
 from sistercube.cube.seeds import checked_seed
 from sistercube.cube.time import MONTHLY, span, time_step
@@ -23,7 +23,7 @@ from sistercube.pipeline.comparison import compare_record
 from sistercube.pipeline.continuation import warn_of_another_scale
 from sistercube.pipeline.engine import Venue
 from sistercube.pipeline.folder import holds_run
-from sistercube.pipeline.options import PERIODS, Options, aggregated, prepare, require
+from sistercube.pipeline.options import Options, aggregated, prepare, require
 from sistercube.pipeline.result import continue_run
 from sistercube.pipeline.running import run_record
 from sistercube.pipeline.tables import write_scores

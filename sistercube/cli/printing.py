@@ -11,11 +11,10 @@ from rich.console import Console
 from rich.table import Table
 
 from sistercube.cube.faults import problem_name
-from sistercube.cube.names import LEVEL, QUANTILE, SISTER, STATION, TIME, problem_dims
+from sistercube.cube.names import LEVEL, PERIODS, QUANTILE, SISTER, STATION, TIME, problem_dims
 from sistercube.cube.time import label
 from sistercube.errors import Status
 from sistercube.pipeline import Result
-from sistercube.pipeline.options import PERIODS
 from sistercube.pipeline.result import bands_of
 
 _MOST_WARNINGS = 60

@@ -18,6 +18,11 @@ LEAD_TIME = "lead_time"
 #: Every other dimension holds independent problems.
 METHOD_DIMS = (SISTER, TIME, QUANTILE, LEVEL)
 FORCING = ("precipitation", "pet", "temperature")
+#: The variable that holds a record's sisters.
+SISTERS = "sister_prediction"
+PERIODS = ("calibrate", "train", "predict")
+#: The coordinate that tells why a station's file could not be read.
+READ_ERROR = "read_error"
 
 Cube = TypeVar("Cube", xr.DataArray, xr.Dataset)
 

@@ -13,10 +13,9 @@ import xarray as xr
 
 from sistercube.cube.chunks import CHUNK_BYTES, Chunks
 from sistercube.cube.faults import problem_name
-from sistercube.cube.names import TIME, describe, in_order
+from sistercube.cube.names import PERIODS, READ_ERROR, TIME, describe, in_order
 from sistercube.cube.problems import Output, problem_coords
 from sistercube.pipeline.job import Groups
-from sistercube.pipeline.options import PERIODS
 from sistercube.pipeline.parts import MESSAGE, STATUS, WARNINGS, blocks
 from sistercube.pipeline.store import Store
 
@@ -135,7 +134,7 @@ def assemble(
                     slot.fill(array[where], piece)
 
     shared = problem_coords(
-        tuple(chunks), record.drop_vars([*PERIODS, "read_error"], errors="ignore")
+        tuple(chunks), record.drop_vars([*PERIODS, READ_ERROR], errors="ignore")
     )
     groups = {}
     for group in layout:

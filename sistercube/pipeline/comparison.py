@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import QUANTILE, SISTER, TIME, describe, problem_dims
+from sistercube.cube.names import PERIODS, QUANTILE, SISTER, TIME, describe, problem_dims
 from sistercube.cube.periods import Period, period_mask
 from sistercube.cube.problems import Output, map_problems
 from sistercube.cube.seeds import checked_seed
@@ -26,7 +26,7 @@ from sistercube.pipeline.job import (
     predicted,
     sisters_of,
 )
-from sistercube.pipeline.options import PERIODS, Options, prepare
+from sistercube.pipeline.options import Options, prepare
 from sistercube.pipeline.result import tell
 from sistercube.pipeline.running import sister_count
 from sistercube.pipeline.schedule import check_periods

@@ -8,7 +8,7 @@ import xarray as xr
 
 from sistercube.cube.align import align_observed, dated_like, match_problems, match_time, positions
 from sistercube.cube.execution import compute
-from sistercube.cube.names import SISTER, TIME, is_lazy, listing, problem_dims
+from sistercube.cube.names import SISTER, SISTERS, TIME, is_lazy, listing, problem_dims
 from sistercube.cube.periods import Period, period_mask
 from sistercube.cube.time import calendar, label, span, step_numbers, time_step
 from sistercube.cube.units import convert
@@ -30,7 +30,7 @@ from sistercube.pipeline.job import (
     trimmed,
     verified,
 )
-from sistercube.pipeline.options import SISTERS, Options, aggregated, only, require, with_periods
+from sistercube.pipeline.options import Options, aggregated, only, require, with_periods
 from sistercube.pipeline.schedule import driven_steps, spanning
 from sistercube.progress import Progress
 

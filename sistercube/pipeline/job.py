@@ -8,7 +8,7 @@ import xarray as xr
 
 from sistercube.cube.chunks import HELD_BYTES
 from sistercube.cube.execution import compute
-from sistercube.cube.names import TIME, describe, is_lazy, problem_dims
+from sistercube.cube.names import PERIODS, SISTERS, TIME, describe, is_lazy, problem_dims
 from sistercube.errors import InputError, Status
 from sistercube.hydrology import efficiency, sample_parameters, simulate
 from sistercube.method import Fit, fit
@@ -17,7 +17,7 @@ from sistercube.method.inputs import checked_sisters, lags
 from sistercube.method.mean_sister import summary
 from sistercube.method.prediction import CUBES, predict
 from sistercube.method.predictors import reach
-from sistercube.pipeline.options import PERIODS, SISTERS, Options, only
+from sistercube.pipeline.options import Options, only
 from sistercube.pipeline.schedule import choose_periods, driven_steps
 from sistercube.progress import Progress
 from sistercube.scores import score

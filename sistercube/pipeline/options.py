@@ -11,7 +11,16 @@ import xarray as xr
 
 from sistercube.cube.align import as_array, check_unique, match_problems, match_time
 from sistercube.cube.checks import whole_number
-from sistercube.cube.names import FORCING, SISTER, TIME, is_lazy, listing, problem_dims
+from sistercube.cube.names import (
+    FORCING,
+    PERIODS,
+    SISTER,
+    SISTERS,
+    TIME,
+    is_lazy,
+    listing,
+    problem_dims,
+)
 from sistercube.cube.periods import Period, period_text
 from sistercube.cube.time import MONTHLY, span, time_step
 from sistercube.error_models import ErrorModel, resolve_error_model
@@ -20,9 +29,6 @@ from sistercube.hydrology import resolve_model, sample_parameters, to_monthly
 from sistercube.hydrology.record import as_record
 from sistercube.method import fit
 from sistercube.method.inputs import named_covariates
-
-PERIODS = ("calibrate", "train", "predict")
-SISTERS = "sister_prediction"
 
 
 def _keywords(function: Any) -> set[str]:

@@ -18,10 +18,9 @@ import xarray as xr
 from sistercube.cube.chunks import CHUNK_BYTES, Chunks, limit_problems
 from sistercube.cube.execution import as_task, compute
 from sistercube.cube.faults import MEANINGS
-from sistercube.cube.names import SISTER, STATION, TIME, problem_dims
+from sistercube.cube.names import PERIODS, READ_ERROR, SISTER, STATION, TIME, problem_dims
 from sistercube.errors import InputError, Status, collecting_warnings
 from sistercube.pipeline.job import Groups
-from sistercube.pipeline.options import PERIODS
 from sistercube.progress import Progress, silent
 
 #: A finished part: plain arrays under ``"group/variable"``, and `STATUS`, `MESSAGE` and `WARNINGS`.
@@ -135,7 +134,7 @@ class Part:
     ) -> tuple[Groups, InputError | None, list[str]]:
         with collecting_warnings() as warnings:
             try:
-                unread = inputs["record"].coords.get("read_error")
+                unread = inputs["record"].coords.get(READ_ERROR)
                 if unread is not None and unread.size == 1 and unread.item():
                     raise InputError(str(unread.item()))
                 outcome = self.job(self.job.prepare(inputs), progress)

@@ -9,14 +9,14 @@ from typing import Any
 import xarray as xr
 
 from sistercube.cube.checks import whole_number
-from sistercube.cube.names import SISTER
+from sistercube.cube.names import PERIODS, SISTER, SISTERS
 from sistercube.cube.periods import Period
 from sistercube.cube.seeds import checked_seed
 from sistercube.method import Fit
 from sistercube.method.settings import Settings
 from sistercube.pipeline.engine import Venue, carry_out
 from sistercube.pipeline.job import RunJob, cubes_of
-from sistercube.pipeline.options import PERIODS, SISTERS, Options, prepare
+from sistercube.pipeline.options import Options, prepare
 from sistercube.pipeline.result import Result, make_result, source_of, tell
 from sistercube.pipeline.schedule import check_periods
 from sistercube.progress import showing_progress, silent

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.names import SISTER, TIME, problem_dims
+from sistercube.cube.names import PERIODS, SISTER, SISTERS, TIME, problem_dims
 from sistercube.cube.periods import period_mask
 from sistercube.cube.time import DAILY, is_dated, label, span, time_step
 from sistercube.errors import InputError, Status
 from sistercube.hydrology import resolve_model, warmup_steps
-from sistercube.pipeline.options import PERIODS, SISTERS, Options
+from sistercube.pipeline.options import Options
 
 
 def _masks(given: Mapping[str, str], time: pd.Index) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sistercube.cube import units
-from sistercube.cube.names import SISTER, STATION, listing
+from sistercube.cube.names import SISTER, SISTERS, STATION, listing
 from sistercube.errors import warn
 from sistercube.readers import vocabulary as words
 from sistercube.readers.candidates import (
@@ -17,7 +17,7 @@ from sistercube.readers.candidates import (
     counts_rows,
 )
 from sistercube.readers.meanings import OTHER, squeezed, tokens, without_unit
-from sistercube.readers.options import OBSERVED, SISTERS, Options
+from sistercube.readers.options import OBSERVED, Options
 from sistercube.readers.source import Series, Source
 from sistercube.readers.vocabulary import DISCHARGE
 

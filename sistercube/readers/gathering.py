@@ -8,12 +8,12 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 
-from sistercube.cube.names import FORCING, SISTER, STATION, TIME, listing
+from sistercube.cube.names import FORCING, SISTER, SISTERS, STATION, TIME, listing
 from sistercube.errors import InputError
 from sistercube.readers.aligning import agree
 from sistercube.readers.joining import end_to_end, file_labels, one_place, stem
 from sistercube.readers.one_file import read_part
-from sistercube.readers.options import HALVES, KEY_ROLES, OBSERVED, SISTERS, Options
+from sistercube.readers.options import HALVES, KEY_ROLES, OBSERVED, Options
 from sistercube.readers.part import Account, Part
 from sistercube.readers.stacking import Shelf, stack_stations
 from sistercube.readers.stations import Labels, StationTable

@@ -7,14 +7,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import SISTER, STATION, TIME, listing
+from sistercube.cube.names import READ_ERROR, SISTER, SISTERS, STATION, TIME, listing
 from sistercube.errors import InputError, warn
 from sistercube.readers.aligning import agree, aligned, check_overlap, on_one_axis
 from sistercube.readers.axis import spread, union
 from sistercube.readers.checks import check_copy
-from sistercube.readers.options import OBSERVED, SISTERS
+from sistercube.readers.options import OBSERVED
 from sistercube.readers.part import Part
-from sistercube.readers.stacking import READ_ERROR
 from sistercube.readers.stations import Labels
 
 

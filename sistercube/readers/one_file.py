@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube import units
-from sistercube.cube.names import FORCING, SISTER, TIME, listing
+from sistercube.cube.names import FORCING, SISTER, SISTERS, TIME, listing
 from sistercube.errors import InputError, warn
 from sistercube.readers import content, limits
 from sistercube.readers.axis import Axis, regular, spread
@@ -15,7 +15,7 @@ from sistercube.readers.candidates import Column, Roles, meaning_of
 from sistercube.readers.meanings import without_unit
 from sistercube.readers.missing import suspect_code, without_codes
 from sistercube.readers.netcdf import is_zarr, read_netcdf
-from sistercube.readers.options import HALVES, OBSERVED, SISTERS, Options
+from sistercube.readers.options import HALVES, OBSERVED, Options
 from sistercube.readers.part import Account, Part, converted
 from sistercube.readers.roles import assign
 from sistercube.readers.source import Source

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import FORCING, LEAD_TIME, SISTER, STATION, TIME
+from sistercube.cube.names import FORCING, LEAD_TIME, SISTER, SISTERS, STATION, TIME
 from sistercube.errors import InputError
 
 OBSERVED = "observed"
-SISTERS = "sister_prediction"
 #: Roles that are put together from two columns where no single one holds them.
 HALVES = {"precipitation": ("rain", "snow"), "temperature": ("tmin", "tmax")}
 SERIES_ROLES = (OBSERVED, SISTER, *FORCING, *HALVES["precipitation"], *HALVES["temperature"])

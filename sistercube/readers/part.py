@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube import units
-from sistercube.cube.names import SISTER, STATION, TIME
+from sistercube.cube.names import SISTER, SISTERS, STATION, TIME
 from sistercube.errors import InputError
 from sistercube.readers.axis import Axis
 from sistercube.readers.checks import resemble
-from sistercube.readers.options import HALVES, OBSERVED, SISTERS
+from sistercube.readers.options import HALVES, OBSERVED
 from sistercube.readers.roles import hint_for
 
 

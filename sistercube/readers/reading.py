@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube import time
-from sistercube.cube.names import SISTER, TIME, listing
+from sistercube.cube.names import SISTER, SISTERS, TIME, listing
 from sistercube.readers.gathering import Story
-from sistercube.readers.options import DATE_ORDER, DECIMAL_COMMAS, HALVES, SISTERS
+from sistercube.readers.options import DATE_ORDER, DECIMAL_COMMAS, HALVES
 from sistercube.readers.part import Account
 
 _SUMMARY_NOTES = 6

@@ -8,23 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.names import FORCING, SISTER, STATION, TIME, listing
+from sistercube.cube.names import FORCING, READ_ERROR, SISTER, SISTERS, STATION, TIME, listing
 from sistercube.errors import InputError, collecting_warnings, warn
 from sistercube.readers.checks import check_fit
 from sistercube.readers.gathering import Paths, Story, as_paths, gather
 from sistercube.readers.joining import stem, with_observations
 from sistercube.readers.meanings import without_unit
-from sistercube.readers.options import (
-    KEY_ROLES,
-    OBSERVED,
-    SERIES_ROLES,
-    SISTERS,
-    Options,
-    checked_options,
-)
+from sistercube.readers.options import KEY_ROLES, OBSERVED, SERIES_ROLES, Options, checked_options
 from sistercube.readers.part import Part
 from sistercube.readers.reading import Reading
-from sistercube.readers.stacking import READ_ERROR
 from sistercube.readers.stations import Labels, StationTable, read_stations
 
 _MOST_WARNINGS = 10

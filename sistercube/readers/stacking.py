@@ -7,13 +7,12 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import SISTER, STATION, TIME, listing
+from sistercube.cube.names import READ_ERROR, SISTER, SISTERS, STATION, TIME, listing
 from sistercube.errors import InputError, warn
 from sistercube.readers.axis import mismatch, spread, union
-from sistercube.readers.options import OBSERVED, SISTERS
+from sistercube.readers.options import OBSERVED
 from sistercube.readers.part import Part
 
-READ_ERROR = "read_error"
 _BLOCK_VALUES = 2**22 + 2**16
 
 

@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.names import STATION, listing
+from sistercube.cube.names import PERIODS, STATION, listing
 from sistercube.errors import InputError
 from sistercube.readers import cells, content, workbook
 from sistercube.readers.lines import SPACE, has_content, split
 from sistercube.readers.meanings import key_role, place_role, square_kilometres, squeezed
 
-PERIODS = ("calibrate", "train", "predict")
 _PERIOD_NAMES = {"calibration": "calibrate", "training": "train", "prediction": "predict"}
 _RANGES = {"area": (1e-9, 1e8), "latitude": (-90, 90), "longitude": (-360, 360)}
 

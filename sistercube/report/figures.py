@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from sistercube.cube.names import PERIODS
 from sistercube.cube.time import label
 from sistercube.plot.labels import map_dims, readable_units
 from sistercube.report.findings import Findings, observations
-from sistercube.report.reading import PERIODS, Run, Values
+from sistercube.report.reading import Run, Values
 
 _MOST_MISSES = 8
 _BINS = 24

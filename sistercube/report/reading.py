@@ -15,6 +15,7 @@ from sistercube.cube.align import match_problems
 from sistercube.cube.chunks import CHUNK_BYTES, limit_problems
 from sistercube.cube.names import (
     LEAD_TIME,
+    PERIODS,
     QUANTILE,
     REPETITION,
     SISTER,
@@ -33,7 +34,6 @@ from sistercube.scores.inputs import level_position
 Place = tuple[int, ...]
 Values = Mapping[str, Any]
 
-PERIODS = ("calibrate", "train", "predict")
 _SERIES = (
     *("predictive_quantile", "observed", "sister_count", "extrapolated", "in_sample"),
     *("training_maximum", "status"),
