@@ -12,7 +12,7 @@ from sistercube.cube.names import QUANTILE, TIME, describe, in_order
 from sistercube.cube.problems import Output
 from sistercube.cube.time import checked_time
 from sistercube.errors import InputError
-from sistercube.scores.inputs import PREDICTION, Prediction, bands_of, described, paired
+from sistercube.scores.inputs import PREDICTION, Prediction, bands_of, companion, described, paired
 
 
 def crps(prediction: Prediction, observed: Any) -> xr.DataArray:
@@ -81,7 +81,8 @@ def exceedance_probability(
     It is interpolated linearly between the quantiles. They say nothing of what lies beyond the
     outermost, so the result stops there: with the default levels, 0.005 means "at most 0.005"
     and 0.995 "at least 0.995". Where several quantiles equal the threshold, as on a zero floor,
-    the highest of them counts, so a threshold of zero gives the probability that the river flows.
+    the highest of them counts. A threshold of zero gives the probability that the river flows,
+    from the prediction's `dry_probability` if the river ran dry in training.
 
     Parameters
     ----------
@@ -106,11 +107,13 @@ def exceedance_probability(
     bands = bands_of(prediction)
     if bands.chunks is not None:
         bands = bands.chunk({QUANTILE: -1})
+    dry = companion(prediction, "dry_probability", bands)
     probability = xr.apply_ufunc(
         partial(_exceedance, probabilities=bands[QUANTILE].values),
         bands,
         _threshold(threshold, bands),
-        input_core_dims=[[QUANTILE], []],
+        0.0 if dry is None else dry.reset_coords(drop=True),
+        input_core_dims=[[QUANTILE], [], []],
         join="exact",
         dask="parallelized",
         output_dtypes=[float],
@@ -139,7 +142,9 @@ def _threshold(given: Any, bands: xr.DataArray) -> xr.DataArray:
     return given
 
 
-def _exceedance(bands: np.ndarray, threshold: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+def _exceedance(
+    bands: np.ndarray, threshold: np.ndarray, dry: np.ndarray, probabilities: np.ndarray
+) -> np.ndarray:
     bands, threshold = np.sort(bands, axis=-1), np.asarray(threshold, dtype=float)
     missing = np.isnan(bands[..., -1]) | np.isnan(threshold)
     reached = np.full(missing.shape, probabilities[0])
@@ -148,4 +153,6 @@ def _exceedance(bands: np.ndarray, threshold: np.ndarray, probabilities: np.ndar
             low, high = bands[..., at], bands[..., at + 1]
             part = np.nan_to_num((threshold - low) / (high - low), posinf=0, neginf=0).clip(0, 1)
             reached += step * np.where(threshold >= high, 1, part)
+    reached = np.where(threshold > 0, np.fmax(reached, dry), reached)
+    reached = np.where((threshold <= 0) & (dry > 0), dry * (threshold == 0), reached)
     return np.where(missing, np.nan, 1 - reached)

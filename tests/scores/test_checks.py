@@ -128,6 +128,13 @@ def test_exceeding_zero_is_the_probability_of_flow():
     np.testing.assert_allclose(sc.exceedance_probability(bands, 0), [0.1, 0.5, 0.9, 0.9, np.nan])
 
 
+def test_the_probability_of_a_dry_bed_bounds_every_exceedance():
+    bands = xr.DataArray([[1.0, 2, 3]] * 2, {"time": range(2), "quantile": [0.1, 0.5, 0.9]})
+    prediction = xr.Dataset({"predictive_quantile": bands, "dry_probability": ("time", [0.3, 0])})
+    got = sc.exceedance_probability(prediction, [-1, 0, 0.5, 2])
+    np.testing.assert_allclose(got, [[1, 0.7, 0.7, 0.5], [0.9, 0.9, 0.9, 0.5]])
+
+
 def test_each_station_gets_its_own_threshold(make):
     bands, _ = make(station=2)
     levels = xr.DataArray([99.0, -99.0], {"station": ["station1", "station0"]})
