@@ -1,7 +1,8 @@
 """Files as hydrologists have them, read into one form: the record.
 
-A table (`table`) or a NetCDF file (`netcdf`) becomes a `Source` of named series; `roles` says what
-each series is; `one_file` puts them on a regular axis; `gathering` joins several files.
+`formats` turns a file into a `Source` of named series, with the help of `parsing`. `meaning` gives
+the series their roles and units, which makes a `Record`. `combining` joins the records of several
+files, and `reading` leads from the paths to the finished Dataset.
 """
 
 import os
@@ -11,11 +12,12 @@ from typing import Literal
 import pandas as pd
 import xarray as xr
 
-from sistercube.readers.gathering import Paths
-from sistercube.readers.reading import Reading
-from sistercube.readers.record import understand
+from sistercube.readers.combining.files import Paths, expand_paths
+from sistercube.readers.combining.one_place import file_stem
+from sistercube.readers.reading import understand
+from sistercube.readers.summary import Reading
 
-__all__ = ["Reading", "read", "understand"]
+__all__ = ["Reading", "expand_paths", "file_stem", "read", "understand"]
 
 
 def read(

@@ -1,126 +1,200 @@
-"""A record with the account of how it was read."""
+"""From the files and the options to the finished record."""
 
-from collections import Counter
-from dataclasses import dataclass
+import os
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from sistercube.cube import time
-from sistercube.cube.names import SISTER, SISTERS, TIME, listing
-from sistercube.readers.gathering import Story
-from sistercube.readers.options import DATE_ORDER, DECIMAL_COMMAS, HALVES
-from sistercube.readers.part import Account
+from sistercube.cube.names import FORCING, READ_ERROR, SISTER, SISTERS, STATION, TIME, listing
+from sistercube.errors import InputError, collecting_warnings, warn
+from sistercube.readers.combining.files import Paths, expand_paths, read_files
+from sistercube.readers.combining.one_place import add_observations, file_stem
+from sistercube.readers.combining.station_table import StationIndex, StationTable, read_stations
+from sistercube.readers.meaning.likeness import check_shift_and_scale, confirm_sisters
+from sistercube.readers.meaning.names import without_unit
+from sistercube.readers.options import KEY_ROLES, OBSERVED, SERIES_ROLES, Options, checked_options
+from sistercube.readers.record import ReadingLog, Record
+from sistercube.readers.summary import Reading
 
-_SUMMARY_NOTES = 6
-_DETAILED_FILES = 10
+_MOST_WARNINGS = 10
+_PLACE_UNITS = {"area": "km2", "latitude": "degrees_north", "longitude": "degrees_east"}
 
 
-@dataclass(frozen=True)
-class Reading:
-    """What `understand` found: the `dataset`, and two accounts of it for people."""
+def understand(
+    paths: Paths,
+    *,
+    observed: Paths | None = None,
+    stations: str | os.PathLike[str] | pd.DataFrame | None = None,
+    **settings: Any,
+) -> Reading:
+    """Read files as `read` does, with the same options, and tell how they were understood.
 
-    dataset: xr.Dataset
-    story: Story
-
-    @property
-    def habits(self) -> list[str]:
-        """What was found out of the files' form, to pass on to `understand` for later ones."""
-        notes = {note for account in self.story.accounts for note in account.notes}
-        return sorted(note for note in notes if note.startswith((DATE_ORDER, DECIMAL_COMMAS)))
-
-    def summary(self) -> str:
-        """A few lines, however many files there are."""
-        accounts = self.story.accounts
-        lines = [f"Read {listing((a.path for a in accounts), 2)}: {self._extent()}"]
-        lines.append("  " + "; ".join(self._origin(str(name)) for name in self.dataset.data_vars))
-        place = {"area": "km²", "latitude": "°N"}
-        for name in (name for name in place if self.dataset.get(name, np.ones(2)).size == 1):
-            lines[-1] += f"; {name} {self.dataset[name].item():g} {place[name]}"
-        ignored = (
-            name
-            for a in accounts[:_DETAILED_FILES]
-            for names in a.ignored.values()
-            for name in names
-        )
-        if names := list(dict.fromkeys(ignored)):
-            lines.append(f"  ignored: {listing(names)}")
-        notes = list(Counter([*self.story.notes, *(n for a in accounts for n in a.notes)]))
-        lines += [f"  {note}" for note in notes[:_SUMMARY_NOTES]]
-        if len(notes) > _SUMMARY_NOTES:
-            lines.append(
-                f"  and {len(notes) - _SUMMARY_NOTES} more notes: see `sistercube inspect`"
+    If a file's roles are unclear, the error has a note that lists its period and its columns.
+    """
+    options = checked_options(**settings)
+    table = None if stations is None else read_stations(stations)
+    log = ReadingLog()
+    with collecting_warnings() as messages:
+        record = _read_with_observations(paths, observed, options, table, log)
+        _check_unit_keys(options, log)
+        _locate(record, options, table)
+        _match_units(record, options, log.notes)
+        confirm_sisters(record)
+        if {OBSERVED, SISTERS} <= record.variables.keys():
+            check_shift_and_scale(
+                record.name, record.variables[SISTERS], record.variables[OBSERVED]
             )
-        return "\n".join(lines)
-
-    def details(self) -> str:
-        """Each file's columns and notes, and each variable's unit, range and gaps."""
-        accounts = self.story.accounts
-        lines = [line for account in accounts[:_DETAILED_FILES] for line in _of_file(account)]
-        if rest := accounts[_DETAILED_FILES:]:
-            lines.append(f"{len(rest)} more files: {listing(a.path for a in rest)}")
-            lines += [f"  {a.notes[0]}" for a in rest if not a.form][:_DETAILED_FILES]
-        lines += ["", f"Record: {self._extent()}"]
-        lines += [f"  {name}: {_state(array)}" for name, array in self.dataset.data_vars.items()]
-        for name, coord in self.dataset.coords.items():
-            if name != TIME and coord.ndim <= 1 and "grid_mapping_name" not in coord.attrs:
-                unit = " km²" if name == "area" else ""
-                lines.append(f"  {name}: {listing(np.atleast_1d(coord.values))}{unit}")
-        lines += [f"  note: {note}" for note in dict.fromkeys(self.story.notes)]
-        if hint := self.dataset.attrs.get("hint"):
-            lines.append(f"  hint: {hint}")
-        return "\n".join(lines)
-
-    def _extent(self) -> str:
-        dataset = self.dataset
-        count = dataset.sizes[TIME]
-        step, calendar = time.time_step(dataset), time.calendar(dataset)
-        text = f"{time.span(dataset)}, {count:,} step{'s' * (count != 1)}"
-        text += "" if step is None or calendar == "undated" else f" of {step}"
-        text += "" if calendar == "standard" else f" ({calendar})"
-        sizes = (
-            f", {n:,} along {dim}" for dim, n in dataset.sizes.items() if dim not in (TIME, SISTER)
+    for message in messages[:_MOST_WARNINGS]:
+        warn(message)
+    if len(messages) > _MOST_WARNINGS:
+        warn(
+            f"reading gave {len(messages) - _MOST_WARNINGS} more warnings; the last: {messages[-1]}"
         )
-        return text + "".join(sizes)
-
-    def _origin(self, name: str) -> str:
-        """A variable with its unit, and the columns that it comes from."""
-        array = self.dataset[name]
-        roles = (SISTER if name == SISTERS else name, *HALVES.get(name, ()))
-        found = (c for a in self.story.accounts for role in roles for c in a.used.get(role, ()))
-        columns = list(dict.fromkeys(found))
-        count = self.dataset.sizes.get(SISTER)
-        title = f"{count:,} sister{'s' * (count != 1)}" if name == SISTERS else name
-        unit = f" [{array.attrs['units']}]" if "units" in array.attrs else ""
-        return title + unit + ("" if columns == [name] else f" from {listing(columns, 3)}")
+    return Reading(_dataset(record), log)
 
 
-def _of_file(account: Account) -> list[str]:
-    lines = [f"{account.path}: {account.form}" if account.form else account.path]
-    lines += [f"  period: {account.period}"] if account.period else []
-    lines += [f"  {role}: {listing(names, 8)}" for role, names in account.used.items()]
-    lines += [f"  ignored ({why}): {listing(names, 20)}" for why, names in account.ignored.items()]
-    return lines + [f"  note: {note}" for note in account.notes]
-
-
-def _state(array: xr.DataArray) -> str:
-    unit = array.attrs.get("units", "no unit stated")
-    if array.chunks is not None:
-        shape = " × ".join(f"{size:,} {dim}" for dim, size in array.sizes.items())
-        return f"{unit}; {shape}; read when needed, so gaps are not counted"
-    held = array.notnull().transpose(..., TIME).values.reshape(-1, array.sizes[TIME])
-    if not held.any():
-        return f"{unit}; no values"
-    low, high, mean = array.min().item(), array.max().item(), array.mean().item()
-    # Missing values before a series starts and after it ends are padding, not gaps.
-    inside = np.logical_or.accumulate(held, 1) & np.logical_or.accumulate(held[:, ::-1], 1)[:, ::-1]
-    gaps, steps, index = inside & ~held, np.flatnonzero(held.any(0)), time.index_of(array)
-    text = f"{unit}; {low:.4g} to {high:.4g}, mean {mean:.4g}; "
-    text += time.span(index[steps[[0, -1]]])
-    if not gaps.any():
-        return f"{text}; no gaps"
-    count = int((gaps[:, 1:] & ~gaps[:, :-1]).sum())
-    first = time.label(index[gaps.any(0).argmax()])
-    return (
-        f"{text}; {gaps.sum():,} missing in {count:,} gap{'s' * (count != 1)}, the first at {first}"
+def _read_with_observations(
+    paths: Paths,
+    observed: Paths | None,
+    options: Options,
+    table: StationTable | None,
+    log: ReadingLog,
+) -> Record:
+    files = expand_paths(paths)
+    if observed is None or (isinstance(observed, list | tuple) and not observed):
+        return read_files(files, options, table, log)
+    # What the user says of the observations holds for their files, and the rest for the others.
+    theirs: dict[str, tuple[str, ...]] = dict.fromkeys((SISTER, *FORCING), ())
+    theirs |= {r: p for r, p in options.columns.items() if r == OBSERVED}
+    keys = {role: patterns for role, patterns in options.columns.items() if role in KEY_ROLES}
+    told = ReadingLog()
+    observations = read_files(
+        expand_paths(observed),
+        replace(
+            options,
+            columns=theirs | keys,
+            along=None if options.along == SISTER else options.along,
+            stamp=None,
+            plain_discharge=OBSERVED,
+            is_joined=True,
+            is_of_observations=True,
+        ),
+        table,
+        told,
     )
+    unit = (
+        observations.variables[OBSERVED].attrs.get("units")
+        if OBSERVED in observations.variables
+        else None
+    )
+    rest = replace(
+        options,
+        columns={role: patterns for role, patterns in options.columns.items() if role != OBSERVED},
+        plain_discharge=SISTER,
+        preferred_unit=unit,
+        is_joined=True,
+    )
+    labels = observations.coords.get(STATION)
+    record = read_files(
+        files,
+        rest,
+        table,
+        log,
+        None if labels is None else StationIndex(labels.values),
+    )
+    log.file_logs += told.file_logs
+    return add_observations(record, observations, log.notes)
+
+
+def _check_unit_keys(options: Options, log: ReadingLog) -> None:
+    unknown = options.units.keys() - {*SERIES_ROLES, *options.columns}
+    for file_log in log.file_logs if unknown else ():
+        names = [name for group in file_log.used.values() for name in group]
+        unknown -= {*names, *map(without_unit, names)}
+    if unknown:
+        raise InputError(
+            f"--units {listing(sorted(unknown))}=... (units= in Python) names neither a column in "
+            f"use nor one of {', '.join(SERIES_ROLES[:5])}"
+        )
+
+
+def _locate(record: Record, options: Options, table: StationTable | None) -> None:
+    """Area, latitude and periods: options go before the table, and the table before the file."""
+    if table is not None and STATION in record.coords:
+        labels = record.coords[STATION].values.tolist()
+        faults = (
+            record.coords[READ_ERROR].values if READ_ERROR in record.coords else [""] * len(labels)
+        )
+        rows = [
+            table.index.find(x) if f else table.row(x) for x, f in zip(labels, faults, strict=True)
+        ]
+        record.take_coords(table.coords(rows))
+    elif table is not None:
+        row = table.row(record.station, file_stem(record.name))
+        record.station = table.label(record.station, file_stem(record.name))
+        record.take_coords(table.coords(row))
+    for name in ("area", "latitude"):
+        value = getattr(options, name)
+        if isinstance(value, xr.DataArray) and value.ndim:
+            record.coords[name] = _by_label(value, name, record)
+        elif value is not None:
+            record.coords[name] = xr.Variable((), float(value))
+
+
+def _by_label(value: xr.DataArray, name: str, record: Record) -> xr.Variable:
+    try:
+        return value.sel({dim: record.coords[str(dim)].values for dim in value.dims}).variable
+    except (KeyError, ValueError):
+        raise InputError(
+            f"{name} is given along {listing(value.dims)}, but not for each label of "
+            f"{record.name}; give it those labels, or give one number"
+        ) from None
+
+
+def _match_units(record: Record, options: Options, notes: list[str]) -> None:
+    """Bring the sisters to the unit of the observations."""
+    flows = [name for name in (OBSERVED, SISTERS) if name in record.variables]
+    if not flows:
+        return
+    leading = record.variables[flows[0]]
+    if options.area is not None and "units" not in leading.attrs:
+        leading.attrs["units"] = "m3 s-1"
+        role = flows[0].removesuffix("_prediction")
+        warn(
+            f"{record.name} states no unit of discharge; with --area it is taken to be m3/s, and "
+            f"--units {role}=UNIT says otherwise"
+        )
+    if len(flows) == 1:
+        return
+    theirs = record.variables[SISTERS].attrs.get("units")
+    unit = leading.attrs.get("units", theirs)
+    if unit is not None:
+        if "units" not in leading.attrs:
+            notes.append(f"observed states no unit, and is taken to be in {unit} like the sisters")
+        elif theirs is None:
+            notes.append(f"the sisters state no unit, and are taken to be in {unit} like observed")
+        elif theirs != unit:
+            notes.append(f"the sisters are converted from {theirs} to {unit}")
+        leading.attrs["units"] = unit
+        record.convert(SISTERS, unit)
+
+
+def _dataset(record: Record) -> xr.Dataset:
+    order = [OBSERVED, SISTERS, *FORCING]
+    variables = {name: record.variables[name] for name in order if name in record.variables}
+    variables |= record.variables
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    coords = {n: c for n, c in record.coords.items() if set(c.dims) <= dims and n not in variables}
+    if record.station is not None and STATION not in dims:
+        coords[STATION] = xr.Variable((), np.array(record.station))
+    for name, unit in _PLACE_UNITS.items():
+        if name in coords and name not in dims and not coords[name].attrs:
+            coords[name] = xr.Variable(coords[name].dims, coords[name].data, {"units": unit})
+    for variable in variables.values():
+        if variable.attrs.get("grid_mapping", "") not in coords:
+            variable.attrs.pop("grid_mapping", None)
+    attrs = {"hint": "; ".join(record.hints)} if record.hints else {}
+    return xr.Dataset(variables, {TIME: record.axis.values(), **coords}, attrs)

@@ -1,194 +1,96 @@
-"""From the files and the options to the finished record."""
+"""A record while it is put together, and the log of how its files were understood."""
 
-import os
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from sistercube.cube.names import FORCING, READ_ERROR, SISTER, SISTERS, STATION, TIME, listing
-from sistercube.errors import InputError, collecting_warnings, warn
-from sistercube.readers.checks import check_fit
-from sistercube.readers.gathering import Paths, Story, as_paths, gather
-from sistercube.readers.joining import stem, with_observations
-from sistercube.readers.meanings import without_unit
-from sistercube.readers.options import KEY_ROLES, OBSERVED, SERIES_ROLES, Options, checked_options
-from sistercube.readers.part import Part
-from sistercube.readers.reading import Reading
-from sistercube.readers.stations import Labels, StationTable, read_stations
-
-_MOST_WARNINGS = 10
-_PLACE_UNITS = {"area": "km2", "latitude": "degrees_north", "longitude": "degrees_east"}
+from sistercube.cube import units
+from sistercube.cube.names import SISTER, SISTERS, STATION, TIME
+from sistercube.errors import InputError
+from sistercube.readers.options import HALVES
+from sistercube.readers.parsing.time_axis import Axis
 
 
-def understand(
-    paths: Paths,
-    *,
-    observed: Paths | None = None,
-    stations: str | os.PathLike[str] | pd.DataFrame | None = None,
-    **settings: Any,
-) -> Reading:
-    """Read files as `read` does, with the same options, and tell how they were understood.
+@dataclass
+class FileLog:
+    """How one file was understood, for people."""
 
-    If a file's roles are unclear, the error has a note that lists its period and its columns.
-    """
-    options = checked_options(**settings)
-    table = None if stations is None else read_stations(stations)
-    story = Story()
-    with collecting_warnings() as messages:
-        record = _joined(paths, observed, options, table, story)
-        _check_unit_keys(options, story)
-        _locate(record, options, table)
-        _match_units(record, options, story.notes)
-        record.confirm_sisters()
-        if {OBSERVED, SISTERS} <= record.variables.keys():
-            check_fit(record.name, record.variables[SISTERS], record.variables[OBSERVED])
-    for message in messages[:_MOST_WARNINGS]:
-        warn(message)
-    if len(messages) > _MOST_WARNINGS:
-        warn(
-            f"reading gave {len(messages) - _MOST_WARNINGS} more warnings; the last: {messages[-1]}"
+    path: str
+    form: str = ""
+    period: str = ""
+    #: The columns in use, by role, and the others with the reason.
+    used: dict[str, list[str]] = field(default_factory=dict)
+    ignored: dict[str, list[str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Record:
+    """A record in the making, from one file or from several."""
+
+    name: str
+    axis: Axis
+    variables: dict[str, xr.Variable]
+    coords: dict[str, xr.Variable]
+    station: str | None = None
+    hints: list[str] = field(default_factory=list)
+    #: Roles that another file's column would fill better.
+    weak: set[str] = field(default_factory=set)
+    #: The sisters are a family of columns that has not been held against observations yet.
+    is_guess: bool = False
+    file_logs: list[FileLog] = field(default_factory=list)
+
+    def log_unused(self, name: str, reason: str) -> None:
+        """Log that the columns of a variable are not used after all."""
+        for file_log in self.file_logs:
+            for role in (SISTER if name == SISTERS else name, *HALVES.get(name, ())):
+                if role in file_log.used:
+                    file_log.ignored.setdefault(reason, []).extend(file_log.used.pop(role))
+
+    def convert(self, name: str, to: str, area: Any = None) -> None:
+        """Bring a variable to a unit."""
+        variable = self.variables[name]
+        self.variables[name] = convert_variable(variable, name, to, self, area)
+
+    def of_station(self, row: int) -> "Record":
+        """One station of many."""
+        variables, coords = (
+            {n: v.isel({STATION: row}, missing_dims="ignore") for n, v in group.items()}
+            for group in (self.variables, self.coords)
         )
-    return Reading(_dataset(record), story)
+        station = str(coords.pop(STATION).values.item())
+        return replace(self, variables=variables, coords=coords, station=station)
+
+    def take_coords(self, coords: dict[str, xr.Variable]) -> None:
+        """Add coordinates. Where a new one has no value, the old one's stays."""
+        for name, coord in coords.items():
+            if name in self.coords and coord.dtype.kind == "f":
+                coord = coord.fillna(self.coords[name])
+            if coord.dtype.kind != "f" or not np.isnan(coord.data).all():
+                self.coords[name] = coord
 
 
-def _joined(
-    paths: Paths, observed: Paths | None, options: Options, table: StationTable | None, story: Story
-) -> Part:
-    files = as_paths(paths)
-    if observed is None or (isinstance(observed, list | tuple) and not observed):
-        return gather(files, options, table, story)
-    # What the user says of the observations holds for their files, and the rest for the others.
-    theirs: dict[str, tuple[str, ...]] = dict.fromkeys((SISTER, *FORCING), ())
-    theirs |= {r: p for r, p in options.columns.items() if r == OBSERVED}
-    keys = {role: patterns for role, patterns in options.columns.items() if role in KEY_ROLES}
-    told = Story()
-    observations = gather(
-        as_paths(observed),
-        replace(
-            options,
-            columns=theirs | keys,
-            along=None if options.along == SISTER else options.along,
-            stamp=None,
-            plain_discharge=OBSERVED,
-            is_joined=True,
-            is_of_observations=True,
-        ),
-        table,
-        told,
-    )
-    unit = (
-        observations.variables[OBSERVED].attrs.get("units")
-        if OBSERVED in observations.variables
-        else None
-    )
-    rest = replace(
-        options,
-        columns={role: patterns for role, patterns in options.columns.items() if role != OBSERVED},
-        plain_discharge=SISTER,
-        preferred_unit=unit,
-        is_joined=True,
-    )
-    labels = observations.coords.get(STATION)
-    record = gather(
-        files,
-        rest,
-        table,
-        story,
-        None if labels is None else Labels(labels.values),
-    )
-    story.accounts += told.accounts
-    return with_observations(record, observations, story.notes)
-
-
-def _check_unit_keys(options: Options, story: Story) -> None:
-    unknown = options.units.keys() - {*SERIES_ROLES, *options.columns}
-    for account in story.accounts if unknown else ():
-        names = [name for group in account.used.values() for name in group]
-        unknown -= {*names, *map(without_unit, names)}
-    if unknown:
-        raise InputError(
-            f"--units {listing(sorted(unknown))}=... (units= in Python) names neither a column in "
-            f"use nor one of {', '.join(SERIES_ROLES[:5])}"
-        )
-
-
-def _locate(record: Part, options: Options, table: StationTable | None) -> None:
-    """Area, latitude and periods: options go before the table, and the table before the file."""
-    if table is not None and STATION in record.coords:
-        labels = record.coords[STATION].values.tolist()
-        faults = (
-            record.coords[READ_ERROR].values if READ_ERROR in record.coords else [""] * len(labels)
-        )
-        rows = [
-            table.index.find(x) if f else table.row(x) for x, f in zip(labels, faults, strict=True)
-        ]
-        record.take_coords(table.coords(rows))
-    elif table is not None:
-        row = table.row(record.station, stem(record.name))
-        record.station = table.label(record.station, stem(record.name))
-        record.take_coords(table.coords(row))
-    for name in ("area", "latitude"):
-        value = getattr(options, name)
-        if isinstance(value, xr.DataArray) and value.ndim:
-            record.coords[name] = _by_label(value, name, record)
-        elif value is not None:
-            record.coords[name] = xr.Variable((), float(value))
-
-
-def _by_label(value: xr.DataArray, name: str, record: Part) -> xr.Variable:
+def convert_variable(
+    variable: xr.Variable, name: str, to: str, part: Record, area: Any
+) -> xr.Variable:
+    """A variable in another unit, with the part's time axis and, unless one is given, its area."""
+    if variable.attrs.get("units") == to:
+        return variable
+    coords = {key: c for key, c in part.coords.items() if key in (*variable.dims, "area")}
+    coords = {key: c for key, c in coords.items() if set(c.dims) <= set(variable.dims)}
+    role = SISTER if name == SISTERS else name
+    array = xr.DataArray(variable, {TIME: part.axis.values(), **coords}, name=role)
     try:
-        return value.sel({dim: record.coords[str(dim)].values for dim in value.dims}).variable
-    except (KeyError, ValueError):
-        raise InputError(
-            f"{name} is given along {listing(value.dims)}, but not for each label of "
-            f"{record.name}; give it those labels, or give one number"
-        ) from None
+        return units.convert(array, to, area=area).variable
+    except InputError as error:
+        raise InputError(f"{part.name}: {error}") from None
 
 
-def _match_units(record: Part, options: Options, notes: list[str]) -> None:
-    """Bring the sisters to the unit of the observations."""
-    flows = [name for name in (OBSERVED, SISTERS) if name in record.variables]
-    if not flows:
-        return
-    leading = record.variables[flows[0]]
-    if options.area is not None and "units" not in leading.attrs:
-        leading.attrs["units"] = "m3 s-1"
-        role = flows[0].removesuffix("_prediction")
-        warn(
-            f"{record.name} states no unit of discharge; with --area it is taken to be m3/s, and "
-            f"--units {role}=UNIT says otherwise"
-        )
-    if len(flows) == 1:
-        return
-    theirs = record.variables[SISTERS].attrs.get("units")
-    unit = leading.attrs.get("units", theirs)
-    if unit is not None:
-        if "units" not in leading.attrs:
-            notes.append(f"observed states no unit, and is taken to be in {unit} like the sisters")
-        elif theirs is None:
-            notes.append(f"the sisters state no unit, and are taken to be in {unit} like observed")
-        elif theirs != unit:
-            notes.append(f"the sisters are converted from {theirs} to {unit}")
-        leading.attrs["units"] = unit
-        record.convert(SISTERS, unit)
+@dataclass
+class ReadingLog:
+    """How each file was understood, and notes on how they were combined."""
 
-
-def _dataset(record: Part) -> xr.Dataset:
-    order = [OBSERVED, SISTERS, *FORCING]
-    variables = {name: record.variables[name] for name in order if name in record.variables}
-    variables |= record.variables
-    dims = {dim for variable in variables.values() for dim in variable.dims}
-    coords = {n: c for n, c in record.coords.items() if set(c.dims) <= dims and n not in variables}
-    if record.station is not None and STATION not in dims:
-        coords[STATION] = xr.Variable((), np.array(record.station))
-    for name, unit in _PLACE_UNITS.items():
-        if name in coords and name not in dims and not coords[name].attrs:
-            coords[name] = xr.Variable(coords[name].dims, coords[name].data, {"units": unit})
-    for variable in variables.values():
-        if variable.attrs.get("grid_mapping", "") not in coords:
-            variable.attrs.pop("grid_mapping", None)
-    attrs = {"hint": "; ".join(record.hints)} if record.hints else {}
-    return xr.Dataset(variables, {TIME: record.axis.values(), **coords}, attrs)
+    file_logs: list[FileLog] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)

@@ -21,7 +21,7 @@ class Stamps:
     calendar: str | None = STANDARD
     #: Where the value with this index stands, such as "line 12".
     place: Callable[[int], str] = lambda index: f"step {index + 1}"
-    #: The values are the upper time bounds that the file declares.
+    #: The values mark the end of each step, by the file's time bounds or by its format.
     bounded: bool = False
     #: The values name whole months or years.
     months: int = 0
@@ -43,6 +43,10 @@ class Series:
     fault: str | None = None
     #: What the file's form says that it holds, in words, where its name does not.
     alias: str | None = None
+    #: What the format says that it holds, in the terms of `meaning.vocabulary`. With a quantity,
+    #: the name is not interpreted. The origin is "observed", "sister", or None if it is not told.
+    quantity: str | None = None
+    origin: str | None = None
 
     @property
     def in_memory(self) -> bool:
@@ -67,3 +71,5 @@ class Source:
     about_discharge: bool = False
     discharge_unit: str | None = None
     missing: tuple[float, ...] = ()
+    #: The global attributes of a NetCDF file.
+    attrs: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Several files as one record: of one place, of many stations, or of many forecasts."""

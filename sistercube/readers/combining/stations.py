@@ -1,0 +1,201 @@
+"""Stack the records of many stations, each of which may fail alone."""
+
+from collections import Counter
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.names import READ_ERROR, SISTER, SISTERS, STATION, TIME, listing
+from sistercube.errors import InputError, warn
+from sistercube.readers.options import OBSERVED
+from sistercube.readers.parsing.time_axis import mismatch, spread, union
+from sistercube.readers.record import Record
+
+_BLOCK_VALUES = 2**22 + 2**16
+
+
+class BlockStore:
+    """Holds the arrays of many files in a few large blocks until they are stacked.
+
+    The system takes a large block back once it is empty. It would keep the memory of thousands of
+    small arrays, and the stack would come on top of that.
+    """
+
+    def __init__(self) -> None:
+        self.free = np.empty(0)
+
+    def take(self, part: Record) -> None:
+        for variable in part.variables.values():
+            if variable.chunks is None and variable.size < _BLOCK_VALUES // 4:
+                if variable.size > self.free.size:
+                    self.free = np.empty(_BLOCK_VALUES)
+                place, self.free = self.free[: variable.size], self.free[variable.size :]
+                place[:] = variable.data.ravel()
+                variable.data = place.reshape(variable.shape)
+
+
+def stack_stations(members: dict[str, Record | InputError], notes: list[str]) -> Record:
+    """One record along `station`. The members' arrays are given up as they are copied."""
+    if _parts(members):
+        _fail_misfits(members)
+    _share_unit(members)
+    parts = {i: member for i, member in enumerate(members.values()) if isinstance(member, Record)}
+    faults = {label: str(m) for label, m in members.items() if isinstance(m, InputError)}
+    if not parts:
+        raise InputError(
+            f"none of the {len(members)} files can be used. {next(iter(faults.values()))}"
+        )
+    for label, fault in faults.items():
+        warn(f"station {label} is left without data: {fault}")
+    axis = union([part.axis for part in parts.values()], [part.name for part in parts.values()])
+    coords = _stacked_coords(parts, len(members))
+    coords[STATION] = xr.Variable(STATION, np.array(list(members)))
+    if faults:
+        coords[READ_ERROR] = xr.Variable(
+            STATION, np.array([faults.get(label, "") for label in members])
+        )
+    sister_rows = _sister_rows(parts, coords)
+    stacks = {}
+    for name in dict.fromkeys(name for part in parts.values() for name in part.variables):
+        holders = {i: part.variables[name] for i, part in parts.items() if name in part.variables}
+        if lacking := [label for i, label in enumerate(members) if i in parts and i not in holders]:
+            notes.append(f"there is no {name} for {listing(lacking)}")
+        sizes = {TIME: axis.length, SISTER: coords[SISTER].size if SISTER in coords else 0}
+        stacks[name] = _Stack(list(holders.values()), sizes, len(members))
+        holders.clear()
+    for index in range(len(members)):
+        part = parts.get(index)
+        for name, stack in stacks.items():
+            if part is not None and name in part.variables:
+                rows = sister_rows[index] if name == SISTERS else None
+                stack.put(index, part.variables.pop(name), part.axis.positions_on(axis), rows)
+            else:
+                stack.leave_empty(index)
+    variables = {name: stack.variable() for name, stack in stacks.items()}
+    first = next(iter(parts.values()))
+    hints = first.hints + (
+        [] if SISTERS in variables else ["if each file is a sister, add --along sister"]
+    )
+    return Record(f"{first.name} and the other files", axis, variables, coords, hints=hints)
+
+
+def _form(part: Record) -> tuple[Any, ...]:
+    """What records must share to be stacked. The last item holds their further dimensions."""
+    sizes = {dim: size for v in part.variables.values() for dim, size in v.sizes.items()}
+    others = frozenset((dim, size) for dim, size in sizes.items() if dim not in (SISTER, TIME))
+    return part.axis.step, part.axis.calendar, part.axis.first % part.axis.step.size, others
+
+
+def _parts(members: dict[str, Record | InputError]) -> dict[str, Record]:
+    return {label: member for label, member in members.items() if isinstance(member, Record)}
+
+
+def _fail_misfits(members: dict[str, Record | InputError]) -> None:
+    """A station whose step or dimensions are not those of most has failed."""
+    parts = _parts(members)
+    forms = Counter(map(_form, parts.values()))
+    base = max(parts.values(), key=lambda part: forms[_form(part)])
+    for label, part in parts.items():
+        fault = mismatch(part.axis, base.axis)
+        if _form(part)[-1] != _form(base)[-1] or STATION in dict(_form(part)[-1]):
+            fault = "its dimensions differ; read it alone"
+        if fault:
+            members[label] = InputError(f"{part.name} does not fit the other files: {fault}")
+
+
+def _share_unit(members: dict[str, Record | InputError]) -> None:
+    """Bring each station's discharge to the unit of most. One that lacks the area has failed."""
+    flows = {
+        label: [name for name in (OBSERVED, SISTERS) if name in part.variables]
+        for label, part in _parts(members).items()
+    }
+    parts = {label: part for label, part in _parts(members).items() if flows[label]}
+    stated = Counter(p.variables[flows[label][0]].attrs.get("units") for label, p in parts.items())
+    unstated = stated.pop(None, 0)
+    if not stated:
+        return
+    unit = str(stated.most_common(1)[0][0])
+    if unstated:
+        warn(f"{unstated} of the files state no unit, and are taken to be in {unit} like the rest")
+    for label, part in parts.items():
+        try:
+            for name in flows[label]:
+                part.convert(name, unit)
+        except InputError as error:
+            members[label] = error
+
+
+def _stacked_coords(parts: dict[int, Record], count: int) -> dict[str, xr.Variable]:
+    coords = {}
+    for name in dict.fromkeys(name for part in parts.values() for name in part.coords):
+        found = {i: part.coords[name] for i, part in parts.items() if name in part.coords}
+        first = next(iter(found.values()))
+        is_place = name in ("area", "latitude", "longitude") or first.dtype.kind == "U"
+        if first.ndim == 0 and is_place:
+            blank = "" if first.dtype.kind == "U" else np.nan
+            values = [found[i].values.item() if i in found else blank for i in range(count)]
+            coords[name] = xr.Variable(STATION, np.array(values), first.attrs)
+        elif SISTER not in first.dims and all(first.equals(coord) for coord in found.values()):
+            coords[name] = first
+        elif first.dims == (name,) and name != SISTER:
+            raise InputError(f"the files differ in their {name} labels; give them the same ones")
+    return coords
+
+
+def _sister_rows(parts: dict[int, Record], coords: dict[str, xr.Variable]) -> dict[int, np.ndarray]:
+    """Label the sisters, and give the rows that each station's take: by label, not by position."""
+    labels = {
+        i: p.coords[SISTER].values.tolist() for i, p in parts.items() if SISTERS in p.variables
+    }
+    if not labels:
+        return {}
+    rows = {
+        label: row
+        for row, label in enumerate(dict.fromkeys(x for own in labels.values() for x in own))
+    }
+    most = max(map(len, labels.values()))
+    if len(rows) == sum(map(len, labels.values())) > most:
+        # No two stations share a label, as with Qsim_398 and Qsim_399: the labels say nothing.
+        coords[SISTER] = xr.Variable(SISTER, np.arange(most))
+        return {i: np.arange(len(own)) for i, own in labels.items()}
+    coords[SISTER] = xr.Variable(SISTER, np.array(list(rows)))
+    return {i: np.array([rows[label] for label in own]) for i, own in labels.items()}
+
+
+class _Stack:
+    """One variable of all stations, each whole in memory, since that is how they are used."""
+
+    def __init__(self, variables: list[xr.Variable], sizes: dict[str, int], count: int) -> None:
+        first = variables[0]
+        self.dims = first.dims
+        self.shape = tuple(sizes.get(str(dim), size) for dim, size in first.sizes.items())
+        self.attrs = {
+            key: value
+            for key, value in first.attrs.items()
+            if all(np.array_equal(other.attrs.get(key, ()), value) for other in variables)
+        }
+        if stated := [other.attrs["units"] for other in variables if "units" in other.attrs]:
+            self.attrs["units"] = stated[0]
+        self.is_lazy = any(variable.chunks for variable in variables)
+        self.stations: Any = [None] * count if self.is_lazy else np.empty((count, *self.shape))
+
+    def put(
+        self, index: int, variable: xr.Variable, steps: np.ndarray, sisters: np.ndarray | None
+    ) -> None:
+        data = variable.transpose(*self.dims).data
+        for along, positions in ((self.dims.index(TIME), steps), (0, sisters)):
+            length = self.shape[along]
+            if positions is not None and not np.array_equal(positions, np.arange(length)):
+                data = spread(data, along, positions, length)
+        self.stations[index] = dask.array.asarray(data) if self.is_lazy else data
+
+    def leave_empty(self, index: int) -> None:
+        self.stations[index] = dask.array.full(self.shape, np.nan) if self.is_lazy else np.nan
+
+    def variable(self) -> xr.Variable:
+        data = dask.array.stack(self.stations) if self.is_lazy else self.stations
+        stacked = xr.Variable((STATION, *self.dims), data, self.attrs)
+        stacked = stacked.transpose(SISTER, TIME, ..., missing_dims="ignore")
+        return stacked.chunk({TIME: -1}) if self.is_lazy else stacked

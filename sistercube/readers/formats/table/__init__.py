@@ -1,0 +1,170 @@
+"""Text tables and workbooks as a `Source`."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.names import SISTER, STATION, TIME, listing
+from sistercube.errors import InputError
+from sistercube.readers.formats.table.columns import Columns, read_columns
+from sistercube.readers.formats.table.layout import Layout, find_layout
+from sistercube.readers.formats.table.long_form import find_keys, widen
+from sistercube.readers.formats.table.preamble import part_fortran_dates, read_preamble
+from sistercube.readers.formats.table.times import find_times, is_time_name
+from sistercube.readers.formats.table.workbook import WORKBOOK_MARKS, read_sheets
+from sistercube.readers.meaning.names import (
+    compact_name,
+    key_role,
+    place_role,
+    select,
+    square_kilometres,
+)
+from sistercube.readers.meaning.vocabulary import UNIT_WORDS
+from sistercube.readers.options import DECIMAL_COMMAS, KEY_ROLES, Options
+from sistercube.readers.parsing.lines import DATE, NUMBER, SPACE, TEXT
+from sistercube.readers.parsing.text import decode_table
+from sistercube.readers.source import Series, Source
+
+_SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACE: "spaces"}
+#: Dates and labels come first or last, and a wide table's other columns need no closer look.
+_EDGE_COLUMNS = 20
+
+
+def read_table(path: Path, data: bytes, options: Options) -> Source:
+    """Read the table in a file's unpacked content."""
+    if data.startswith(WORKBOOK_MARKS):
+        return _read_workbook(path, data, options)
+    data, encoding = decode_table(path, data)
+    source = read_text(path, part_fortran_dates(data), options)
+    source.form = f"{encoding} {source.form}"
+    return source
+
+
+def read_text(path: Path, text: bytes, options: Options, separator: str | None = None) -> Source:
+    """Read the table in UTF-8 text whose lines end in line feeds."""
+    layout = find_layout(str(path), text, separator)
+    form = f"text with {_SEPARATOR_NAMES[layout.separator]}"
+    return _source(str(path), form, text, layout, options)
+
+
+def _read_workbook(path: Path, data: bytes, options: Options) -> Source:
+    texts = read_sheets(path, data, options.sheet)
+    layouts, faults = {}, []
+    for name, text in texts.items():
+        try:
+            layouts[name] = find_layout(str(path), text, "\t")
+        except InputError as error:
+            faults.append(error)
+    if not layouts:
+        raise faults[0]
+    # Sheets of notes have a few numbers too, but neither dates nor many rows.
+    tables = [n for n, layout in layouts.items() if _is_record(texts[n], layout)] or list(layouts)
+    if len(tables) > 1:
+        raise InputError(
+            f"{path} has tables on the sheets {listing(tables, 20)}; choose one with --sheet NAME "
+            "(sheet= in Python)"
+        )
+    name = tables[0]
+    return _source(str(path), f"workbook, sheet {name!r}", texts[name], layouts[name], options)
+
+
+def _is_record(text: bytes, layout: Layout) -> bool:
+    rows = text.count(b"\n", layout.start, layout.end)
+    kinds = layout.header.kinds
+    return NUMBER in kinds and (rows >= 50 or (rows > 2 and DATE in kinds))
+
+
+def _given(path: str, layout: Layout, options: Options) -> dict[str, list[int]]:
+    """The columns that the user named as times or labels."""
+    names, given = layout.header.names, {}
+    by_position = layout.header.line is None or options.file_count == 1
+    for role in (*KEY_ROLES, SISTER):
+        found = select(options.columns.get(role, ()), names, by_position=by_position)
+        if found is None and role != SISTER and options.file_count == 1 and not options.is_joined:
+            raise InputError(
+                f"{path} has no column {listing(options.columns[role])!r} for --column {role}=; "
+                f"its columns are {listing(names, 30)}"
+            )
+        # Several columns can only be sisters; one may hold a long table's labels.
+        if found and (role != SISTER or len(found) == 1):
+            given[role] = found
+    return given
+
+
+def _as_text(layout: Layout, given: dict[str, list[int]]) -> set[int]:
+    """Dates and labels are read as text, so that they keep their leading zeros."""
+    names, kinds = layout.header.names, layout.header.kinds
+    found = {column for role, columns in given.items() for column in columns if role != SISTER}
+    for column, kind in enumerate(kinds):
+        if kind != NUMBER:
+            found.add(column)
+        elif column < _EDGE_COLUMNS or column >= len(kinds) - _EDGE_COLUMNS:
+            first = layout.sample[0][column].strip() if column < len(layout.sample[0]) else ""
+            name = names[column]
+            is_label = first.isdigit() and (key_role(name) or re.fullmatch(r"0\d\d+", first))
+            if is_label or is_time_name(name):
+                found.add(column)
+    return found
+
+
+def _source(path: str, form: str, data: bytes, layout: Layout, options: Options) -> Source:
+    given = _given(path, layout, options)
+    table = read_columns(path, data, layout, _as_text(layout, given), options)
+    notes: list[str] = []
+    stamps, timing = find_times(table, given.get(TIME, []), notes)
+    source = Source(path, form, stamps, [], has_header=layout.header.line is not None, notes=notes)
+    source.spent = [(table.name(column), TIME) for column in timing]
+    keys = find_keys(table, source, given, timing)
+    source.spent += [(table.name(column), f"{role} labels") for role, column in keys.items()]
+    spent = {*timing, *keys.values()}
+    source.series = [_series(table, c) for c in range(len(table.arrays)) if c not in spent]
+    labels = {role: table.text(column) for role, column in keys.items()}
+    stated = _unit_column(table, source)
+    widen(source, labels, stated)
+    _take_places(source)
+    first_row = zip(layout.sample[0], layout.header.kinds[:_EDGE_COLUMNS], strict=False)
+    read_preamble(source, layout.preamble, [cell for cell, kind in first_row if kind == TEXT])
+    _add_notes(source, table)
+    return source
+
+
+def _series(table: Columns, column: int) -> Series:
+    values, fault = table.numbers(column)
+    unit = table.layout.header.units[column]
+    return Series(table.name(column), values, position=column + 1, unit=unit, fault=fault)
+
+
+def _unit_column(table: Columns, source: Source) -> np.ndarray | None:
+    """The unit of each row's value, where a column gives it."""
+    for column, kind in enumerate(table.layout.header.kinds[:_EDGE_COLUMNS]):
+        if kind == TEXT and compact_name(table.name(column)) in UNIT_WORDS:
+            source.series = [series for series in source.series if series.position != column + 1]
+            source.spent.append((table.name(column), "units"))
+            return table.text(column)
+    return None
+
+
+def _take_places(source: Source) -> None:
+    """Columns that repeat a station's area, latitude or longitude become coordinates."""
+    for series in source.series[:_EDGE_COLUMNS] + source.series[_EDGE_COLUMNS:][-_EDGE_COLUMNS:]:
+        role = place_role(series.name)
+        if role is None or series.data is None or series.fault or role in source.coords:
+            continue
+        others = tuple(axis for axis, dim in enumerate(series.dims) if dim != STATION)
+        low, high = (extreme.reduce(series.data, others) for extreme in (np.fmin, np.fmax))
+        if np.array_equal(low, high, equal_nan=True) and not np.isnan(low).all():
+            size = square_kilometres(series.unit or series.name) if role == "area" else 1.0
+            source.coords[role] = xr.Variable([STATION] * low.ndim, low * size)
+            source.spent.append((series.name, role))
+            source.series = [other for other in source.series if other is not series]
+
+
+def _add_notes(source: Source, table: Columns) -> None:
+    layout = table.layout
+    if table.mark == ",":
+        source.notes.append(DECIMAL_COMMAS)
+    if layout.footer:
+        remark = layout.footer[0][:60]
+        source.notes.append(f"the text below line {table.lines[-1]} is left out: {remark!r}")

@@ -1,0 +1,1 @@
+"""Which series is what, in which unit, and which of its values are missing."""

@@ -1,0 +1,1 @@
+"""From bytes to lines, cells, numbers, dates and a regular time axis."""
