@@ -28,12 +28,15 @@ class Design:
     """What is known before any value is seen: the predictors' names and the probabilities.
 
     The first predictor is always the sister, transformed as the errors are. The probabilities
-    ascend and are symmetric.
+    ascend and are symmetric. A model that learns across stations is told the names of their
+    ``attributes``, and one that learns across lead times is told the ``lead_times``, in steps.
     """
 
     predictors: tuple[str, ...]
     probabilities: np.ndarray
     steps_per_year: float
+    attributes: tuple[str, ...] = ()
+    lead_times: tuple[float, ...] = ()
 
     @property
     def fewest_rows(self) -> int:
@@ -85,6 +88,9 @@ class ErrorModel(ABC):
         The transform that it takes unless told otherwise.
     takes_forcing
         `run` hands it the record's forcing as covariates.
+    learns_across
+        The dimensions, of ``"lead_time"`` and ``"station"``, over which one model is trained.
+        Along all others, each label is a problem with a model of its own.
 
     Examples
     --------
@@ -108,6 +114,7 @@ class ErrorModel(ABC):
     costly: bool = False
     transform: str | None = None
     takes_forcing: bool = False
+    learns_across: tuple[str, ...] = ()
 
     def predictors(self, context: Context) -> Sequence[str]:
         """The predictors that it takes beside the sister, unless told otherwise."""

@@ -28,6 +28,26 @@ def is_error_predictor(name: str) -> bool:
     return name.split(":")[0] in ("error", "observed")
 
 
+def latest_known(
+    values: np.ndarray, number: np.ndarray, due: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the latest value of series (..., time) at or before each of the steps ``due``.
+
+    ``number`` counts the series' steps. Returns that value's position, and by how many steps it is
+    overdue: `FORGOTTEN` if there is none, or none so recent.
+    """
+    allowed = np.searchsorted(number, due, side="right") - 1
+    known = np.maximum.accumulate(np.where(np.isnan(values), -1, np.arange(number.size)), axis=-1)
+    latest = np.where(allowed < 0, -1, known[..., allowed])
+    overdue = np.where(latest < 0, FORGOTTEN, due - number[latest])
+    return latest, np.minimum(overdue, FORGOTTEN)
+
+
+def updating_weight(persistence: np.ndarray, overdue: np.ndarray) -> np.ndarray:
+    """How far an observation that is overdue by some steps still counts, from 1 to 0."""
+    return persistence**overdue * (1 - overdue / FORGOTTEN)
+
+
 def _designs(design: Design) -> tuple[Design, Design]:
     updated = design.predictors[:-1]
     plain = tuple(name for name in updated if not is_error_predictor(name))
@@ -74,7 +94,7 @@ class Updating(VectorisedModel):
         )
         columns = _columns(sample.predictors, updated)
         knowing = train(replace(sample, design=updated, predictors=columns, error=fresh))
-        persistence = _persistence(sample.error)
+        persistence = autocorrelation(sample.error)
         return {
             **without,
             **{_PREFIX + name: value for name, value in knowing.items()},
@@ -96,17 +116,16 @@ class Updating(VectorisedModel):
             columns = _columns(predictors[:, :, late], plain)
             without = {name: state[name] for name in names}
             fallback = self.model.predict_sisters(without, columns, plain, each=each)
-            persistence = np.reshape(state["persistence"], (-1, 1, 1))
-            weight = persistence**overdue * (1 - overdue / FORGOTTEN)
+            weight = updating_weight(np.reshape(state["persistence"], (-1, 1, 1)), overdue)
             result[:, :, late] = _mix(result[:, :, late], fallback, weight)
         return result
 
 
-def _persistence(error: np.ndarray) -> np.ndarray:
-    """Each sister's lag-one autocorrelation of errors, within [0, 1]."""
-    present = ~np.isnan(error)
-    mean = np.nansum(error, axis=1) / np.maximum(present.sum(axis=1), 1)
-    anomaly = np.where(present, error - mean[:, None], 0.0)
+def autocorrelation(values: np.ndarray) -> np.ndarray:
+    """The lag-one autocorrelation of each of some series (series, time), within [0, 1]."""
+    present = ~np.isnan(values)
+    mean = np.nansum(values, axis=1) / np.maximum(present.sum(axis=1), 1)
+    anomaly = np.where(present, values - mean[:, None], 0.0)
     earlier, later = anomaly[:, :-1] * present[:, 1:], anomaly[:, 1:] * present[:, :-1]
     size = np.sqrt((earlier**2).sum(axis=1) * (later**2).sum(axis=1))
     return np.clip((earlier * later).sum(axis=1) / np.where(size > 0, size, 1), 0, 1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sistercube.error_models import Context
-from sistercube.error_models.updating import FORGOTTEN, OVERDUE, is_error_predictor
+from sistercube.error_models.updating import FORGOTTEN, OVERDUE, is_error_predictor, latest_known
 from sistercube.errors import InputError
 from sistercube.kernels.history import lagged, smoothed
 
@@ -85,16 +85,6 @@ def _apply(values: np.ndarray, name: str, jump: np.ndarray) -> np.ndarray:
     return values
 
 
-def _latest(error: np.ndarray, around: Surroundings) -> tuple[np.ndarray, np.ndarray]:
-    """The position of the latest error known at each step, and by how much that is overdue."""
-    due = around.number - around.lag
-    allowed = np.searchsorted(around.number, due, side="right") - 1
-    known = np.maximum.accumulate(np.where(np.isnan(error), -1, np.arange(due.size)), axis=1)
-    latest = np.where(allowed < 0, -1, known[:, allowed])
-    overdue = np.where(latest < 0, FORGOTTEN, due - around.number[latest])
-    return latest, np.minimum(overdue, FORGOTTEN)
-
-
 def build(names: Sequence[str], sisters: np.ndarray, around: Surroundings) -> np.ndarray:
     """The predictors (sister, predictor, time) of transformed sisters (sister, time)."""
     if len(names) == 1:
@@ -107,7 +97,8 @@ def build(names: Sequence[str], sisters: np.ndarray, around: Surroundings) -> np
         sources.update(zip(_SEASON, (np.sin(angle), np.cos(angle)), strict=True))
     if OVERDUE in names:
         sources["observed"], sources["error"] = around.observed[None], sisters - around.observed
-        latest, sources[OVERDUE] = _latest(sources["error"], around)
+        due = around.number - around.lag
+        latest, sources[OVERDUE] = latest_known(sources["error"], around.number, due)
     columns = np.empty((len(sisters), len(names), sisters.shape[1]))
     for position, name in enumerate(names):
         values = _apply(sources[name.split(":")[0]], name, jump)
