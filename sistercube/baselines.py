@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import align_observed, as_array, match_problems
+from sistercube.cube.align import align_observed, match_problems
+from sistercube.cube.arrays import as_array
 from sistercube.cube.checks import whole_number
 from sistercube.cube.chunks import CHUNK_BYTES
 from sistercube.cube.names import (
@@ -25,7 +26,7 @@ from sistercube.cube.names import (
     in_order,
     problem_dims,
 )
-from sistercube.cube.periods import Period, period_mask, window
+from sistercube.cube.periods import PeriodLike, period_mask, window
 from sistercube.cube.probabilities import probabilities_for, quantile_coordinate
 from sistercube.cube.problems import Output, map_problems, problem_coords
 from sistercube.cube.seeds import generator, repetition_labels
@@ -48,8 +49,8 @@ def linear_regression(
     predictor: xr.DataArray,
     observed: xr.DataArray,
     *,
-    train: Period,
-    predict: Period,
+    train: PeriodLike,
+    predict: PeriodLike,
     levels: Fractions = None,
     quantiles: Fractions = None,
 ) -> xr.Dataset:
@@ -82,8 +83,8 @@ def quantile_regression(
     predictor: xr.DataArray,
     observed: xr.DataArray,
     *,
-    train: Period,
-    predict: Period,
+    train: PeriodLike,
+    predict: PeriodLike,
     levels: Fractions = None,
     quantiles: Fractions = None,
     crossing: str = "sort",
@@ -114,8 +115,8 @@ def quantile_regression(
 def bayesian_nonregression(
     observed: xr.DataArray,
     *,
-    train: Period,
-    predict: Period,
+    train: PeriodLike,
+    predict: PeriodLike,
     levels: Fractions = None,
     quantiles: Fractions = None,
 ) -> xr.Dataset:
@@ -149,8 +150,8 @@ def bayesian_regression(
     predictor: xr.DataArray,
     observed: xr.DataArray,
     *,
-    train: Period,
-    predict: Period,
+    train: PeriodLike,
+    predict: PeriodLike,
     levels: Fractions = None,
     quantiles: Fractions = None,
     n_draws: int = 1000,
@@ -238,13 +239,13 @@ def _aligned(predictor: Any, observed: Any) -> tuple[xr.DataArray, xr.DataArray]
     return predictor, align_observed(observed, predictor, "the predictor")
 
 
-def _mask(period: Period, predictor: xr.DataArray, name: str) -> xr.DataArray:
+def _mask(period: PeriodLike, predictor: xr.DataArray, name: str) -> xr.DataArray:
     mask = period_mask(period, predictor, name)
     return match_problems(mask, predictor, f"the {name}", "the predictor")
 
 
 def _regression(
-    predictor: Any, observed: Any, train: Period, predict: Period, options: dict[str, Any]
+    predictor: Any, observed: Any, train: PeriodLike, predict: PeriodLike, options: dict[str, Any]
 ) -> xr.Dataset:
     # With the predictor as the only sister, regressing x − y on x is regressing y on x.
     predictor, observed = _aligned(predictor, observed)

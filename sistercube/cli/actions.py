@@ -10,7 +10,7 @@ from sistercube.cli import printing
 from sistercube.cli.flags import Flags, method_keywords, reading_keywords
 from sistercube.cli.reading import read_files, read_like
 from sistercube.cli.running import run_into_folder, venue_for
-from sistercube.cube.align import as_array
+from sistercube.cube.arrays import as_array
 from sistercube.cube.faults import failed
 from sistercube.cube.names import PERIODS, QUANTILE, STATION
 from sistercube.cube.netcdf import open_stored, write

@@ -7,50 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.names import METHOD_DIMS, SISTER, STATION, TIME, Cube, listing
-from sistercube.cube.time import calendar, checked_time, index_of, label, span, time_step
+from sistercube.cube.arrays import as_array
+from sistercube.cube.names import METHOD_DIMS, STATION, TIME, Cube, listing
+from sistercube.cube.time import calendar, index_of, label, span, time_step
+from sistercube.cube.units import same_units
 from sistercube.errors import InputError, Status, warn
-
-
-def _numbers(table: pd.Series | pd.DataFrame) -> np.ndarray:
-    """Floats if all its columns are numeric, and otherwise whatever it holds."""
-    is_numeric = all(dtype.kind in "fiu" for dtype in pd.DataFrame(table).dtypes)
-    return table.to_numpy(float, na_value=np.nan) if is_numeric else table.to_numpy(object)
-
-
-def as_array(given: Any, variable: str, what: str) -> xr.DataArray:
-    """A numeric DataArray from itself, a Dataset that holds ``variable``, or pandas.
-
-    A DataFrame stands for sisters, one in each column.
-    """
-    if isinstance(given, xr.Dataset):
-        if variable not in given:
-            raise InputError(
-                f"the Dataset given as {what} has no {variable!r}, only "
-                f"{listing(given.data_vars)}; pass the variable itself"
-            )
-        given = given[variable]
-    if isinstance(given, pd.Series):
-        given = xr.DataArray(_numbers(given), [given.index.rename(TIME)])
-    if isinstance(given, pd.DataFrame) and variable == "sister_prediction":
-        axes = [given.index.rename(TIME), given.columns.rename(SISTER)]
-        given = xr.DataArray(_numbers(given), axes)
-    if not isinstance(given, xr.DataArray):
-        raise InputError(
-            f"{what} must be an xarray.DataArray with a 'time' dimension, not "
-            f"{type(given).__name__}; sistercube.read makes one from a file"
-        )
-    if given.dtype.kind not in "fiu":
-        raise InputError(
-            f"{what} must hold numbers, not {given.dtype}; convert with .astype(float)"
-        )
-    return checked_time(given, what)
 
 
 def check_units(first: str | None, second: str | None, what: str, other: str) -> None:
     """Refuse two known units that differ."""
-    from sistercube.cube.units import same_units
-
     if first and second and first != second and not same_units(first, second):
         raise InputError(
             f"the units differ: {first} in {what}, {second} in {other}; convert one of them, "
@@ -182,7 +147,12 @@ def match_time(cube: Cube, to: Any, what: str, other: str, *, overlap: bool = Tr
 def align_observed(observed: Any, to: xr.DataArray, other: str) -> xr.DataArray:
     """Observations on the time axis and problems of ``to``, which ``other`` names in messages."""
     what = "the observations"
-    observed = as_array(observed, "observed", what)
+    is_table, observed = isinstance(observed, pd.DataFrame), as_array(observed, "observed", what)
+    if is_table and observed.sizes.get(STATION, 1) > 1 and STATION not in (*to.dims, *to.coords):
+        raise InputError(
+            f"{what} are of several stations, and {other} of none; select one station, or name "
+            "the level that holds them, as in .rename_axis(columns=['station', 'sister'])"
+        )
     for dim in METHOD_DIMS:
         if dim != TIME and dim in observed.dims:
             raise InputError(

@@ -14,9 +14,13 @@ LEVEL = "level"
 REPETITION = "repetition"
 STATION = "station"
 LEAD_TIME = "lead_time"
+ISSUE_TIME = "issue_time"
+TRACE = "trace"
 
 #: Every other dimension holds independent problems.
 METHOD_DIMS = (SISTER, TIME, QUANTILE, LEVEL)
+#: What forecasting centres call the `sister` dimension.
+MEMBER_NAMES = ("member", "realization", "number", "ens_member")
 FORCING = ("precipitation", "pet", "temperature")
 #: The variable that holds a record's sisters.
 SISTERS = "sister_prediction"

@@ -14,12 +14,12 @@ import xarray as xr
 
 from sistercube.cube.chunks import CHUNK_BYTES, HELD_BYTES, Chunks, limit_problems, pieces
 from sistercube.cube.execution import inside_task
-from sistercube.cube.names import METHOD_DIMS, SISTER, STATUS_ATTRS, is_lazy
+from sistercube.cube.names import METHOD_DIMS, SISTER, STATUS_ATTRS, describe, is_lazy
 from sistercube.errors import InputError, Status
 
 #: The dimension of outputs that hold one entry for each chunk of sisters, to be reduced.
 PARTIAL = "sister_chunk"
-_NOT_INHERITED = (*METHOD_DIMS, "status", "fingerprint", "warmup", "calibrated")
+_NOT_INHERITED = (*METHOD_DIMS, "status", "message", "fingerprint", "warmup", "calibrated")
 _MOST_PER_TASK = 4096
 
 logger = logging.getLogger("sistercube")
@@ -44,12 +44,55 @@ class Output:
         return np.full(shape, default if self.fill is None else self.fill, dtype=self.dtype)
 
 
+class Fields:
+    """Inputs that reach a problem's function as one object: ``Fields(Pair, bands=…, observed=…)``.
+
+    ``kind`` is a dataclass whose fields hold that problem's plain arrays and numbers. A field's
+    input is a DataArray, a mapping of inputs, other `Fields`, or None.
+    """
+
+    def __init__(self, kind: Callable[..., Any], /, **inputs: "Input") -> None:
+        self.kind, self.inputs = kind, inputs
+
+
+Input = xr.DataArray | Mapping[str, Any] | Fields | None
+
+
+@dataclass(frozen=True)
+class _Packing:
+    """How one problem's flat list of arrays is put back into the form of the inputs."""
+
+    kind: Callable[..., Any]
+    places: Mapping[str, "int | _Packing | None"]
+
+    @classmethod
+    def of(cls, inputs: Mapping[str, Input] | Fields, arrays: list[xr.DataArray]) -> "_Packing":
+        """The packing of these inputs, whose arrays are appended to ``arrays``."""
+        kind, named = (inputs.kind, inputs.inputs) if isinstance(inputs, Fields) else (dict, inputs)
+        places: dict[str, int | _Packing | None] = {}
+        for name, given in named.items():
+            if isinstance(given, xr.DataArray):
+                places[name] = len(arrays)
+                arrays.append(given)
+            else:
+                places[name] = None if given is None else cls.of(given, arrays)
+        return cls(kind, places)
+
+    def pack(self, values: Sequence[Any]) -> Any:
+        return self.kind(
+            **{
+                name: values[at] if isinstance(at, int) else at and at.pack(values)
+                for name, at in self.places.items()
+            }
+        )
+
+
 @dataclass(frozen=True)
 class _Block:
     """The task for one block of problems. Its arrays have the problem dimensions last."""
 
     function: Callable[..., Mapping[str, Any]]
-    names: tuple[str, ...]
+    packing: _Packing
     input_dims: tuple[tuple[str, ...], ...]
     outputs: Mapping[str, Output]
     problems: tuple[str, ...]
@@ -72,11 +115,11 @@ class _Block:
         ]
         results: dict[str, np.ndarray] = {}
         for index in np.ndindex(shape):
-            given = {
-                name: np.asarray(array)[(..., *(index[axis] for axis in axes))]
-                for name, array, axes in zip(self.names, arrays, own, strict=True)
-            }
-            for name, value in self._solve(given).items():
+            values = [
+                np.asarray(array)[(..., *(index[axis] for axis in axes))]
+                for array, axes in zip(arrays, own, strict=True)
+            ]
+            for name, value in self._solve(values).items():
                 output, whole = self.outputs[name], (*shape, *shapes[name])
                 if _is_whole(value, whole, output):
                     results[name] = value.reshape(whole)
@@ -91,16 +134,19 @@ class _Block:
             for name, o in self.outputs.items()
         }
 
-    def _solve(self, given: dict[str, np.ndarray]) -> Mapping[str, Any]:
+    def _solve(self, values: Sequence[np.ndarray]) -> Mapping[str, Any]:
+        problem = self.packing.pack([value if value.ndim else value[()] for value in values])
         try:
-            return self.function(**{k: v if v.ndim else v[()] for k, v in given.items()})
+            return self.function(**problem) if isinstance(problem, dict) else self.function(problem)
         except Exception as error:
             if self.strict or isinstance(error, MemoryError):
                 raise
             if isinstance(error, InputError):
-                return {"status": error.status}
-            logger.exception("a problem failed and gets the status 'failed'")
-            return {"status": Status.FAILED}
+                status, message = error.status, str(error)
+            else:
+                logger.exception("a problem failed and gets the status 'failed'")
+                status, message = Status.FAILED, f"unexpected {error!r}"
+            return {"status": status} | ({"message": message} if "message" in self.outputs else {})
 
     def _arranged(self, name: str, result: np.ndarray) -> np.ndarray:
         count = len(self.problems)
@@ -123,16 +169,17 @@ def _unwrapped(block: Any) -> Any:
 
 def map_problems(
     function: Callable[..., Mapping[str, Any]],
-    inputs: Mapping[str, xr.DataArray],
+    inputs: Mapping[str, Input] | Fields,
     outputs: Mapping[str, Output],
     *,
     problems: Sequence[str],
     split_sisters: bool = False,
+    explain: bool = False,
     lazy: bool = False,
     problems_per_task: int | None = None,
     coords: Mapping[Hashable, Any] | None = None,
 ) -> xr.Dataset:
-    """Call ``function(**arrays)`` for each problem, and gather the dictionaries that it returns.
+    """Call ``function`` for each problem, and gather the dictionaries that it returns.
 
     Parameters
     ----------
@@ -142,14 +189,18 @@ def map_problems(
         An `InputError` from it raises if the input is a single problem in memory. Otherwise the
         problem gets blank outputs and the error's status.
     inputs
-        Arrays that are aligned already. Each may lack any of the problem dimensions.
+        Arrays that are aligned already. Each may lack any of the problem dimensions. A mapping
+        gives ``function`` its keywords, and `Fields` give it one object.
     outputs
         What ``function`` returns. `status` is added.
     problems
-        The dimensions that hold independent problems. They come last in the result.
+        The dimensions that hold independent problems. They come last in the result. Any other
+        dimension reaches ``function`` whole.
     split_sisters
         Hand ``function`` one chunk of sisters at a time. Every output must then be over `sister`
         or be partial. The status is the highest of the chunks'.
+    explain
+        Add `message`: the text of each problem's error, and empty where it raised none.
     lazy
         Give a lazy result even for input in memory, unless this is within a task already.
     problems_per_task
@@ -160,35 +211,40 @@ def map_problems(
     """
     problems = tuple(problems)
     outputs = {**outputs, "status": Output(dtype="int8", partial=split_sisters)}
-    variables = {
-        name: array.variable.transpose(..., *(dim for dim in problems if dim in array.dims))
-        for name, array in inputs.items()
-    }
-    sizes = {str(dim): size for v in variables.values() for dim, size in v.sizes.items()}
+    if explain:
+        outputs["message"] = Output(dtype=object, fill="", partial=split_sisters)
+    given: list[xr.DataArray] = []
+    packing = _Packing.of(inputs, given)
+    variables = [a.variable.transpose(..., *(d for d in problems if d in a.dims)) for a in given]
+    sizes = {str(dim): size for v in variables for dim, size in v.sizes.items()}
     count = math.prod(sizes[dim] for dim in problems)
     largest = 8 * count * max(math.prod(output.sizes.values()) for output in outputs.values())
-    lazy = is_lazy(*inputs.values()) or (lazy and (not inside_task() or largest > HELD_BYTES))
+    lazy = is_lazy(*given) or (lazy and (not inside_task() or largest > HELD_BYTES))
     strict = not lazy and count == 1
-    input_dims = tuple(tuple(map(str, v.dims)) for v in variables.values())
-    block = _Block(function, tuple(inputs), input_dims, outputs, problems, strict)
+    input_dims = tuple(tuple(map(str, v.dims)) for v in variables)
+    block = _Block(function, packing, input_dims, outputs, problems, strict)
     dims = {
         name: ((PARTIAL,) if output.partial else ()) + (*output.sizes, *problems)
         for name, output in outputs.items()
     }
     arrays: Mapping[str, Any]
     if strict or not (lazy or (problems_per_task and not inside_task())):
-        arrays = block(*(variable.values for variable in variables.values()))
+        arrays = block(*(variable.values for variable in variables))
     else:
         most = problems_per_task or _MOST_PER_TASK
-        chunks = _chunks(list(variables.values()), block, sizes, split_sisters, most)
-        arrays = _graph(block, list(variables.values()), chunks, dims)
+        chunks = _chunks(variables, block, sizes, split_sisters, most)
+        arrays = _graph(block, variables, chunks, dims)
     result = {name: xr.Variable(dims[name], array) for name, array in arrays.items()}
     if split_sisters:
         result["status"] = result["status"].max(PARTIAL)
     result["status"].attrs = dict(STATUS_ATTRS)
+    if explain:
+        texts = result["message"]
+        chunks_of_sisters = range(texts.shape[0]) if split_sisters else [...]
+        result["message"] = first_message(*(texts[at] for at in chunks_of_sisters)).variable
     gathered = xr.Dataset(result)
     gathered = gathered.compute() if is_lazy(gathered) and not lazy else gathered
-    coords = {**problem_coords(problems, *inputs.values()), **(coords or {})}
+    coords = {**problem_coords(problems, *given), **(coords or {})}
     # A station table's column, such as "width", must not take the place of a result.
     return gathered.assign_coords({n: c for n, c in coords.items() if n not in outputs})
 
@@ -199,6 +255,20 @@ def first_fault(*statuses: xr.DataArray) -> xr.DataArray:
     for later in statuses[1:]:
         found = found.where(found != Status.OK, later.variable)
     return xr.DataArray(found.data, dims=found.dims, attrs=dict(STATUS_ATTRS))
+
+
+def first_message(*messages: xr.DataArray | xr.Variable) -> xr.DataArray:
+    """For each problem, the first of several steps' messages that is not empty."""
+    variables = [getattr(message, "variable", message) for message in messages]
+    found = xr.apply_ufunc(_first_text, *variables, dask="parallelized", output_dtypes=[object])
+    return xr.DataArray(found.data, dims=found.dims, attrs=describe("why the problem failed"))
+
+
+def _first_text(*texts: Any) -> np.ndarray:
+    found = np.asarray(texts[0], dtype=object)
+    for later in texts[1:]:
+        found = np.where(found == "", np.asarray(later, dtype=object), found)
+    return found
 
 
 def problem_coords(

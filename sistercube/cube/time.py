@@ -61,37 +61,54 @@ def is_dated(time: Any) -> bool:
     return isinstance(index_of(time), pd.DatetimeIndex | xr.CFTimeIndex)
 
 
-def checked_time(cube: Cube, what: str) -> Cube:
+def checked_time(cube: Cube, what: str, dim: str = TIME) -> Cube:
     """Return ``cube`` with a time axis that is labelled, sorted and free of repeats."""
-    if TIME not in cube.dims:
-        if TIME in cube.coords:
-            return checked_time(cube.expand_dims(TIME), what)
+    if dim not in cube.dims:
+        if dim in cube.coords and not cube[dim].ndim:
+            return checked_time(cube.expand_dims(dim), what, dim)
         raise InputError(
-            f"there is no 'time' dimension in {what}, only {list(cube.dims)}; "
-            "rename the one that holds time, as in .rename(date='time')"
+            f"there is no {dim!r} dimension in {what}, only {list(cube.dims)}; "
+            f"rename the one that holds time, as in .rename(date={dim!r})"
         )
-    if cube.sizes[TIME] == 0:
+    if cube.sizes[dim] == 0:
         raise InputError(f"there are no time steps in {what}; check how they were selected")
-    if TIME not in cube.indexes:
-        cube = cube.assign_coords({TIME: np.arange(cube.sizes[TIME])})
-    index = index_of(cube)
+    if dim not in cube.indexes:
+        cube = cube.assign_coords({dim: np.arange(cube.sizes[dim])})
+    index: Any = cube.get_index(dim)
     if getattr(index, "tz", None) is not None:
-        return checked_time(cube.assign_coords({TIME: index.tz_convert(None)}), what)
+        return checked_time(cube.assign_coords({dim: without_zone(index, dim)}), what, dim)
     if not is_dated(index) and index.dtype.kind not in "iu":
         if index.dtype.kind != "f" or np.any(index.to_numpy() % 1 != 0):
             raise InputError(
-                f"time in {what} holds values like {index[0]!r}; it must hold dates or integers. "
+                f"{dim} in {what} holds values like {index[0]!r}; it must hold dates or integers. "
                 "Convert it, for example with pandas.to_datetime"
             )
-        return checked_time(cube.assign_coords({TIME: index.astype("int64")}), what)
+        return checked_time(cube.assign_coords({dim: index.astype("int64")}), what, dim)
     if isinstance(index, pd.DatetimeIndex) and index.hasnans:
-        raise InputError(f"time in {what} has a missing date; drop that step")
+        raise InputError(f"{dim} in {what} has a missing date; drop that step")
     if not index.is_unique:
         raise InputError(
-            f"time {label(index[index.duplicated()][0])} is duplicated in {what}; "
+            f"{dim} {label(index[index.duplicated()][0])} is duplicated in {what}; "
             "keep one value for each step"
         )
-    return cube if index.is_monotonic_increasing else cube.sortby(TIME)
+    return cube if index.is_monotonic_increasing else cube.sortby(dim)
+
+
+def without_zone(index: pd.DatetimeIndex, dim: str) -> xr.Variable:
+    """Times that have a zone, as a coordinate without one.
+
+    A daily or longer value stays on its local day. Finer ones go to UTC, where no hour comes twice,
+    and the attribute ``utc_offset`` keeps the hours that local standard time is ahead.
+    """
+    local, utc = index.tz_localize(None), index.tz_convert(None)
+    offset = (local - utc).min()
+    gaps = np.diff(np.unique(_seconds(utc.dropna())))
+    # Summer time makes one day of the year an hour short.
+    daily = gaps.min() >= DAY - 3600 if gaps.size else local.is_normalized
+    if not daily:
+        return xr.Variable(dim, utc, {"utc_offset": offset / pd.Timedelta(hours=1)})
+    same_hour = (local - local.normalize()).nunique() == 1
+    return xr.Variable(dim, local if same_hour else utc + offset)
 
 
 def _seconds(index: Any) -> np.ndarray:

@@ -29,9 +29,10 @@ _AMOUNTS: dict[str, tuple[str, Kind, float]] = {
     "m": (r"m|met(?:er|re)s?(?:ofwaterequivalent)?|mofwaterequivalent", "depth", 1000.0),
     "in": (r"in|inch|inches", "depth", 25.4),
     "kg m-2": (r"kgm-2|kg/m2", "depth", 1.0),
-    "m3": (r"m3|cbm|cubicmet(?:er|re)s?", "volume", 1.0),
+    "m3": (r"m3|cbm|cubicmet(?:er|re)s?|met(?:er|re)s?3", "volume", 1.0),
     "l": (r"l|lit(?:er|re)s?|dm3", "volume", 1e-3),
-    "ft3": (r"ft3|feet3|cuft|cubicf(?:ee|oo)t", "volume", _FOOT**3),
+    "ft3": (r"ft3|f(?:ee|oo)t3|cuft|cubicf(?:ee|oo)t", "volume", _FOOT**3),
+    "1000 ft3": (r"1000ft3", "volume", 1e3 * _FOOT**3),
     "Ml": (r"ml|megalit(?:er|re)s?|dam3", "volume", 1e3),
     "hm3": (r"hm3|mcm|gl", "volume", 1e6),
     "km3": (r"km3", "volume", 1e9),
@@ -54,7 +55,7 @@ _TEMPERATURES = {
     "degF": (r"(?:°|o|deg|degrees?)?(?:f|fahrenheit)", 5 / 9, -160 / 9),
 }
 _ABBREVIATIONS = {"cms": "m3/s", "cumec": "m3/s", "cumecs": "m3/s", "cfs": "ft3/s"}
-_ABBREVIATIONS |= {"cusec": "ft3/s", "cusecs": "ft3/s", "lps": "l/s"}
+_ABBREVIATIONS |= {"cusec": "ft3/s", "cusecs": "ft3/s", "lps": "l/s", "kcfs": "1000ft3/s"}
 _PER_AREA = re.compile(r"(l|m3)(?:/s/km2|/\(?skm2\)?|s-1km-2|skm2)")
 
 

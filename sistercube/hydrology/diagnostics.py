@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import align_observed, as_array, match_problems
+from sistercube.cube.align import align_observed, match_problems
+from sistercube.cube.arrays import as_array
 from sistercube.cube.faults import problem_name
 from sistercube.cube.names import SISTER, describe, listing, problem_dims
-from sistercube.cube.periods import Period, period_mask
+from sistercube.cube.periods import PeriodLike, period_mask
 from sistercube.cube.problems import Output, map_problems
 from sistercube.hydrology.objectives import efficiencies
 
@@ -61,7 +62,7 @@ def _where(flagged: xr.DataArray) -> str:
     return f" at {listing(problem_name(flagged, place) for place in places)}"
 
 
-def efficiency(simulated: xr.DataArray, observed: Any, period: Period = None) -> xr.Dataset:
+def efficiency(simulated: xr.DataArray, observed: Any, period: PeriodLike = None) -> xr.Dataset:
     """The `nse` and `kge` of a simulation, or of the mean of sisters, for each problem.
 
     Warm-up steps and steps at which either series is missing are left out. Lazy input stays lazy.

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.align import as_array
+from sistercube.cube.arrays import as_array
 from sistercube.cube.checks import whole_number
 from sistercube.cube.names import FORCING, TIME, listing
 from sistercube.cube.time import DAILY, MONTHLY, checked_time, is_dated, time_step

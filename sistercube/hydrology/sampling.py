@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 
 from sistercube._version import __version__
-from sistercube.cube.align import as_array, match_problems
+from sistercube.cube.align import match_problems
+from sistercube.cube.arrays import as_array
 from sistercube.cube.cf import FORMAT_VERSION
 from sistercube.cube.checks import whole_number
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import REPETITION, SISTER, TIME, describe, is_lazy, listing, problem_dims
-from sistercube.cube.periods import Period, period_mask, period_text, sortable_times
+from sistercube.cube.periods import PeriodLike, period_mask, period_text, sortable_times
 from sistercube.cube.problems import Output, map_problems, problem_coords
 from sistercube.cube.seeds import checked_seed, repetition_labels
 from sistercube.cube.time import index_of
@@ -51,7 +52,7 @@ def sample_parameters(
     model: str | Definition,
     data: xr.Dataset,
     *,
-    period: Period = None,
+    period: PeriodLike = None,
     n_sisters: int = 1000,
     method: str = "posterior",
     bounds: Bounds | None = None,
@@ -253,7 +254,7 @@ def _draw_all(task: Calibration, arrays: dict[str, xr.DataArray], record: xr.Dat
     return parameters.set_coords([*told, "status"])
 
 
-def _provenance(task: Calibration, period: Period, units: str | None) -> dict[Hashable, Any]:
+def _provenance(task: Calibration, period: PeriodLike, units: str | None) -> dict[Hashable, Any]:
     bounds = {
         name: [end if math.isfinite(end) else None for end in ends]
         for name, ends in task.box.bounds.items()

@@ -9,7 +9,7 @@ import xarray as xr
 
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import QUANTILE, SISTER, TIME, describe, in_order, is_lazy, problem_dims
-from sistercube.cube.periods import Period, sortable_times
+from sistercube.cube.periods import PeriodLike, sortable_times
 from sistercube.cube.problems import Output, map_problems, problem_coords
 from sistercube.cube.seeds import generator, repetition_labels
 from sistercube.error_models import resolve_error_model
@@ -23,8 +23,8 @@ def blueprint(
     sisters: xr.DataArray,
     observed: xr.DataArray,
     *,
-    train: Period,
-    predict: Period,
+    train: PeriodLike,
+    predict: PeriodLike,
     error_model: Any = "meta-gaussian",
     seed: int = 0,
     variant: int | str = 3,

@@ -9,7 +9,7 @@ import xarray as xr
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import SISTER, is_lazy, problem_dims
 from sistercube.cube.netcdf import open_stored, write
-from sistercube.cube.periods import Period
+from sistercube.cube.periods import PeriodLike
 from sistercube.error_models import ERROR_MODELS, resolve_error_model
 from sistercube.errors import InputError
 from sistercube.method.prediction import predict
@@ -51,7 +51,7 @@ class Fit:
         self,
         sisters: xr.DataArray,
         *,
-        period: Period = None,
+        period: PeriodLike = None,
         covariates: Any = None,
         observed: xr.DataArray | None = None,
         combine: str = "quantiles",

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.align import as_array, check_unique, check_units, match_problems, match_time
+from sistercube.cube.align import check_unique, check_units, match_problems, match_time
+from sistercube.cube.arrays import as_array
 from sistercube.cube.names import (
     LEAD_TIME,
     LEVEL,
@@ -19,7 +20,7 @@ from sistercube.cube.names import (
     is_lazy,
     listing,
 )
-from sistercube.cube.periods import Period, period_mask, window
+from sistercube.cube.periods import PeriodLike, period_mask, window
 from sistercube.cube.time import Step, is_dated, label, step_numbers, year_fraction
 from sistercube.errors import InputError, Status, warn
 from sistercube.method.predictors import RESERVED, Surroundings, reach
@@ -193,7 +194,7 @@ def make_frame(
     sisters: xr.DataArray,
     observed: xr.DataArray,
     covariates: Any,
-    period: Period,
+    period: PeriodLike,
     settings: Settings,
     name: str,
 ) -> Frame:

@@ -8,7 +8,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import as_array, check_units, dated_like, match_problems, match_time
+from sistercube.cube.align import check_units, dated_like, match_problems, match_time
+from sistercube.cube.arrays import as_array
 from sistercube.cube.checks import one_of
 from sistercube.cube.chunks import CHUNK_BYTES, limit_problems, pieces
 from sistercube.cube.faults import warn_of_lost_sisters
@@ -22,7 +23,7 @@ from sistercube.cube.names import (
     is_lazy,
     problem_dims,
 )
-from sistercube.cube.periods import Period
+from sistercube.cube.periods import PeriodLike
 from sistercube.cube.probabilities import mirror, quantile_coordinate
 from sistercube.cube.problems import PARTIAL, Output, first_fault, map_problems, problem_coords
 from sistercube.cube.time import calendar, span
@@ -63,7 +64,7 @@ def predict(
     settings: Settings,
     sisters: Any,
     *,
-    period: Period,
+    period: PeriodLike,
     covariates: Any,
     observed: Any,
     combine: str,

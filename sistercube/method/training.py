@@ -9,7 +9,7 @@ from sistercube.cube.align import align_observed
 from sistercube.cube.checks import one_of, whole_number
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import QUANTILE, SISTER, TIME, describe, is_lazy, problem_dims
-from sistercube.cube.periods import Period, period_text
+from sistercube.cube.periods import PeriodLike, period_text
 from sistercube.cube.probabilities import probabilities_for, quantile_coordinate
 from sistercube.cube.problems import Output, first_fault, map_problems
 from sistercube.cube.seeds import checked_seed, key, repetition_labels
@@ -39,7 +39,7 @@ def fit(
     sisters: xr.DataArray,
     observed: xr.DataArray,
     *,
-    period: Period = None,
+    period: PeriodLike = None,
     error_model: Any = "quantile",
     variant: int | str | None = None,
     levels: Iterable[float] | None = None,

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.names import PERIODS, QUANTILE, SISTER, TIME, describe, problem_dims
-from sistercube.cube.periods import Period, period_mask
+from sistercube.cube.periods import PeriodLike, period_mask
 from sistercube.cube.problems import Output, map_problems
 from sistercube.cube.seeds import checked_seed
 from sistercube.cube.time import is_dated, label, water_years
@@ -43,9 +43,9 @@ def compare(
     *,
     error_models: Sequence[Any] | Mapping[str, Any] | None = None,
     model: Any = None,
-    calibrate: Period = None,
-    train: Period = None,
-    predict: Period = None,
+    calibrate: PeriodLike = None,
+    train: PeriodLike = None,
+    predict: PeriodLike = None,
     seed: int = 0,
     step: str | None = None,
     progress: bool = False,

@@ -9,7 +9,7 @@ import xarray as xr
 from sistercube.cube.align import align_observed, dated_like, match_problems, match_time, positions
 from sistercube.cube.execution import compute
 from sistercube.cube.names import SISTER, SISTERS, TIME, is_lazy, listing, problem_dims
-from sistercube.cube.periods import Period, period_mask
+from sistercube.cube.periods import PeriodLike, period_mask
 from sistercube.cube.time import calendar, label, span, step_numbers, time_step
 from sistercube.cube.units import convert
 from sistercube.errors import InputError, Status, warn
@@ -37,7 +37,7 @@ from sistercube.progress import Progress
 
 def continuation_inputs(
     data: Any,
-    period: Period,
+    period: PeriodLike,
     saved: Groups,
     scores: xr.Dataset,
     options: Options,
@@ -63,7 +63,7 @@ def continuation_inputs(
     for name, group in chosen.items():
         chosen[name] = match_problems(group, record, "the run", "the new input", dims)
     scores = chosen.pop("scores")
-    periods: dict[str, Period] = {
+    periods: dict[str, PeriodLike] = {
         name: scores[f"{name}_period"].reset_coords(drop=True) for name in ("calibrate", "train")
     }
     period_mask(period, record, "predict period")

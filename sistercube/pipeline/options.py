@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import as_array, check_unique, match_problems, match_time
+from sistercube.cube.align import check_unique, match_problems, match_time
+from sistercube.cube.arrays import as_array
 from sistercube.cube.checks import whole_number
 from sistercube.cube.names import (
     FORCING,
@@ -21,7 +22,7 @@ from sistercube.cube.names import (
     listing,
     problem_dims,
 )
-from sistercube.cube.periods import Period, period_text
+from sistercube.cube.periods import PeriodLike, period_text
 from sistercube.cube.time import MONTHLY, span, time_step
 from sistercube.error_models import ErrorModel, resolve_error_model
 from sistercube.errors import InputError
@@ -89,7 +90,7 @@ class Options:
 
 
 def prepare(
-    data: Any, periods: Mapping[str, Period], options: Options, keywords: Mapping[str, Any]
+    data: Any, periods: Mapping[str, PeriodLike], options: Options, keywords: Mapping[str, Any]
 ) -> tuple[xr.Dataset, Options]:
     """Sort the keywords between sampling and fitting, and put all the inputs in one record."""
     # Every part reads them, and they are recorded, so a set or a generator will not do.
@@ -201,7 +202,7 @@ def _with_covariates(record: xr.Dataset, covariates: Any) -> tuple[xr.Dataset, t
     return record, tuple(named)
 
 
-def with_periods(record: xr.Dataset, periods: Mapping[str, Period]) -> xr.Dataset:
+def with_periods(record: xr.Dataset, periods: Mapping[str, PeriodLike]) -> xr.Dataset:
     """Put each period among the coordinates as text, empty where it is left out.
 
     One that is given here takes the place of the station table's.

@@ -13,7 +13,7 @@ import xarray as xr
 
 from sistercube.cube.names import SISTER, TIME, describe, in_order, problem_dims
 from sistercube.cube.netcdf import open_stored, write
-from sistercube.cube.periods import Period
+from sistercube.cube.periods import PeriodLike
 from sistercube.errors import InputError, collecting_warnings, warn
 from sistercube.hydrology import resolve_model
 from sistercube.hydrology.models import MODELS
@@ -71,7 +71,7 @@ class Result:
         variables = {name: cubes[name].variable for name in CUBES}
         return in_order(self._bands.assign(variables).assign_coords({SISTER: cubes[SISTER]}))
 
-    def predict(self, data: xr.Dataset, *, period: Period = None) -> "Result":
+    def predict(self, data: xr.Dataset, *, period: PeriodLike = None) -> "Result":
         """Apply the parameters and the fit to new input, which needs no observations.
 
         Input that continues the run's record gives the numbers of one unbroken run. Other input
@@ -176,7 +176,7 @@ def make_result(
     )
 
 
-def continue_run(earlier: Result, data: Any, period: Period, venue: Venue) -> Result:
+def continue_run(earlier: Result, data: Any, period: PeriodLike, venue: Venue) -> Result:
     """Do the work of `Result.predict`, without issuing its warnings."""
     options, settings = earlier._options, settings_of(earlier.fit)
     saved = {"saved": earlier._record, "fit": earlier.fit.dataset}

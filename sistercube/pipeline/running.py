@@ -10,7 +10,7 @@ import xarray as xr
 
 from sistercube.cube.checks import whole_number
 from sistercube.cube.names import PERIODS, SISTER, SISTERS
-from sistercube.cube.periods import Period
+from sistercube.cube.periods import PeriodLike
 from sistercube.cube.seeds import checked_seed
 from sistercube.method import Fit
 from sistercube.method.settings import Settings
@@ -26,9 +26,9 @@ def run(
     data: xr.Dataset,
     *,
     model: Any = None,
-    calibrate: Period = None,
-    train: Period = None,
-    predict: Period = None,
+    calibrate: PeriodLike = None,
+    train: PeriodLike = None,
+    predict: PeriodLike = None,
     n_sisters: int = 1000,
     method: str = "posterior",
     bounds: Mapping[str, Any] | None = None,

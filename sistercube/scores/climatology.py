@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import as_array, check_units, match_problems
+from sistercube.cube.align import check_units, match_problems
+from sistercube.cube.arrays import as_array
 from sistercube.cube.names import LEVEL, QUANTILE, TIME
-from sistercube.cube.periods import Period, period_mask
+from sistercube.cube.periods import PeriodLike, period_mask
 from sistercube.cube.probabilities import intervals
 from sistercube.cube.problems import Output
 from sistercube.cube.time import index_of, is_dated, span, time_step
@@ -35,7 +36,7 @@ _NAMES = {
 
 
 def skill(
-    prediction: Prediction, observed: Any, *, reference: Period = None, seasonal: bool = True
+    prediction: Prediction, observed: Any, *, reference: PeriodLike = None, seasonal: bool = True
 ) -> xr.Dataset:
     """The share of climatology's score that the bands save: 1 is perfect, 0 no better.
 
@@ -88,7 +89,7 @@ def skill(
     return described(result, _NAMES)
 
 
-def _reference(reference: Period, observed: Any, pairs: Pairs) -> xr.DataArray:
+def _reference(reference: PeriodLike, observed: Any, pairs: Pairs) -> xr.DataArray:
     is_period = reference is None or isinstance(reference, str | slice)
     is_period |= isinstance(reference, xr.DataArray) and reference.dtype.kind not in "fiu"
     record = as_array(observed if is_period else reference, "observed", _REFERENCE)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import align_observed, as_array
+from sistercube.cube.align import align_observed
+from sistercube.cube.arrays import as_array
 from sistercube.cube.names import (
     LEVEL,
     QUANTILE,

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sistercube.cube.chunks import limit_problems
-from sistercube.cube.periods import period_mask
+from sistercube.cube.periods import Period, period_mask
 from sistercube.cube.probabilities import intervals, probabilities_for
 from sistercube.cube.time import Step, time_step, water_years
+from sistercube.errors import InputError
 
 HOURS = pd.date_range("2005-12-30", "2007-01-02", freq="6h")
 
@@ -74,3 +75,32 @@ def test_blocks_cover_all_problems_within_the_limit(sizes, most):
     chunks = limit_problems({f"d{n}": (size,) for n, size in enumerate(sizes)}, most)
     assert [sum(lengths) for lengths in chunks.values()] == sizes
     assert np.prod([max(lengths) for lengths in chunks.values()]) <= most
+
+
+@given(st.lists(st.lists(st.integers(0, 59), min_size=2, max_size=2), min_size=1, max_size=4))
+def test_a_list_of_ranges_holds_their_union_and_survives_as_text(pairs):
+    texts = [f"{min(pair)}:{max(pair)}" for pair in pairs]
+    expected = {step for pair in pairs for step in range(min(pair), max(pair) + 1)}
+    for period in (texts, ",".join(texts), Period.from_stored(str(Period.parse(texts)))):
+        assert set(np.flatnonzero(period_mask(period, pd.RangeIndex(60)))) == expected
+
+
+def test_each_problem_may_have_its_own_period_or_none():
+    periods = xr.DataArray([Period.parse("1:2,4"), Period.empty(), "3:"], dims="station")
+    mask = period_mask(periods, pd.RangeIndex(5))
+    assert mask.values.T.astype(int).tolist() == [[0, 1, 1, 0, 1], [0] * 5, [0, 0, 0, 1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("period", "message"),
+    [
+        (("2005", "2006"), "one range or two"),
+        ([], "empty list"),
+        ("2005,", "not understood"),
+        (["2006", "2006-13"], "'2006-13' is not understood"),
+        ("2005,2007:2006", "ends before it starts"),
+    ],
+)
+def test_a_doubtful_period_is_refused(period, message):
+    with pytest.raises(InputError, match=message):
+        period_mask(period, HOURS)
