@@ -10,8 +10,7 @@ import xarray as xr
 from sistercube.cli.flags import Flags, reading_keywords
 from sistercube.cube.names import STATION, listing
 from sistercube.errors import InputError
-from sistercube.readers import understand
-from sistercube.readers.joining import stem
+from sistercube.readers import file_stem, understand
 
 # How a saved run's files were read, and so how new ones are unless flags say otherwise.
 _INHERITED = ("columns", "units", "stamp", "date_format", "missing", "decimal", "sheet", "habits")
@@ -44,6 +43,6 @@ def read_like(saved: xr.Dataset, flags: Flags) -> xr.Dataset:
     else:
         raise faults[0]
     if STATION in saved.dims and STATION not in record.coords:
-        record = record.assign_coords({STATION: stem(str(flags["files"][0]))})
+        record = record.assign_coords({STATION: file_stem(str(flags["files"][0]))})
     how = json.loads(record.attrs["reading"]) | {"columns": columns | named}
     return record.assign_attrs(reading=json.dumps(how))

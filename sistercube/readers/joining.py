@@ -1,1 +1,0 @@
-from sistercube.readers import file_stem as stem  # noqa: F401
