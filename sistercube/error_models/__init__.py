@@ -17,10 +17,12 @@ ERROR_MODELS = {
     "forest": "forest.Forest",
     "blend": "blend.Blend",
     "boosting": "boosting.Boosting",
+    "linear-boosting": "linear_boosting.LinearBoosting",
+    "network": "network.Network",
 }
 _REFERENCES = {
-    "quantile": "reference.ReferenceQuantileRegression",
-    "linear": "reference.ReferenceLinearRegression",
+    "quantile": "statsmodels_engine.ReferenceQuantileRegression",
+    "linear": "statsmodels_engine.ReferenceLinearRegression",
 }
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from sistercube.cube.problems import Output
 from sistercube.error_models.learning import trees
-from sistercube.error_models.learning.model import CalibratedModel
-from sistercube.error_models.learning.table import GRID, Inputs, Table
+from sistercube.error_models.learning.calibrated_model import CalibratedModel
+from sistercube.error_models.learning.table import KNOTS, Inputs, Table
 from sistercube.error_models.protocol import State
-from sistercube.kernels.forest import leaves
+from sistercube.kernels.learners.forest import leaves
 
 _FOLDS = 4
 _ROUNDS = 60
@@ -25,7 +25,7 @@ class BoostedTrees:
     """
 
     def layout(self, width: int) -> Mapping[str, Output]:
-        sizes = {"tree": _FOLDS * _ROUNDS, "node": _NODES, "knot": len(GRID)}
+        sizes = {"tree": _FOLDS * _ROUNDS, "node": _NODES, "knot": len(KNOTS)}
         return {
             **trees.layout(_FOLDS * _ROUNDS, _NODES, width),
             "leaf_step": Output(sizes, "float32"),
@@ -33,21 +33,17 @@ class BoostedTrees:
 
     def learn(self, rows: Table, rng: np.random.Generator) -> tuple[State, np.ndarray]:
         response = rows.response
-        state = trees.seedlings(rows.inputs.values, _FOLDS * _ROUNDS, _NODES)
-        bins, grown = trees.binned(state, rows.inputs.values), trees.trees_of(state)
-        steps = np.zeros((_FOLDS * _ROUNDS, _NODES, len(GRID)), "float32")
-        held_out, leaf = (
-            np.empty((len(response), len(GRID))),
-            max(round(len(response) ** 0.5 / 2), 5),
-        )
+        state = trees.empty_trees(rows.inputs.values, _FOLDS * _ROUNDS, _NODES)
+        bins, grown = trees.bin_values(state, rows.inputs.values), trees.tree_arrays(state)
+        steps = np.zeros((_FOLDS * _ROUNDS, _NODES, len(KNOTS)), "float32")
+        held_out = np.empty((len(response), len(KNOTS)))
+        leaf = max(round(len(response) ** 0.5 / 2), 5)
         for fold, held in enumerate(rows.folds(_FOLDS)):
-            start = np.quantile(response[~held], GRID)
+            start = np.quantile(response[~held], KNOTS)
             quantiles = np.tile(start, (len(response), 1))
             for k in range(fold * _ROUNDS, (fold + 1) * _ROUNDS):
-                below, chosen = (
-                    trees.classes(response, quantiles),
-                    rows.half(rng)[rows.year] & ~held,
-                )
+                below = trees.classify(response, quantiles)
+                chosen = rows.draw_half(rng)[rows.year] & ~held
                 trees.grow(tuple(part[k] for part in grown), bins, below, chosen, leaf, rng)
                 reached = leaves(bins, *(part[k : k + 1] for part in grown))[0]
                 for node in np.unique(reached[~held]):
@@ -59,8 +55,8 @@ class BoostedTrees:
         return {**state, "leaf_step": steps}, held_out
 
     def quantiles(self, state: State, inputs: Inputs) -> np.ndarray:
-        reached = leaves(trees.binned(state, inputs.values), *trees.trees_of(state))
-        total = np.zeros((len(inputs.values), len(GRID)))
+        reached = leaves(trees.bin_values(state, inputs.values), *trees.tree_arrays(state))
+        total = np.zeros((len(inputs.values), len(KNOTS)))
         for steps, nodes in zip(state["leaf_step"], reached, strict=True):
             total += steps[nodes]
         return total / _FOLDS
@@ -68,7 +64,7 @@ class BoostedTrees:
 
 def _quantile_of_each(residual: np.ndarray) -> np.ndarray:
     """From residuals (row, knot), each knot's own quantile."""
-    return np.sort(residual, axis=0)[(GRID * len(residual)).astype(int), np.arange(len(GRID))]
+    return np.sort(residual, axis=0)[(KNOTS * len(residual)).astype(int), np.arange(len(KNOTS))]
 
 
 class Boosting(CalibratedModel):

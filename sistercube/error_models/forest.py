@@ -11,10 +11,10 @@ import numpy as np
 
 from sistercube.cube.problems import Output
 from sistercube.error_models.learning import trees
-from sistercube.error_models.learning.model import CalibratedModel
-from sistercube.error_models.learning.table import GRID, MOST_ROWS, MOST_YEARS, Inputs, Table
+from sistercube.error_models.learning.calibrated_model import CalibratedModel
+from sistercube.error_models.learning.table import KNOTS, MOST_ROWS, MOST_YEARS, Inputs, Table
 from sistercube.error_models.protocol import State
-from sistercube.kernels.forest import leaves, sort_into_nodes, weighted_ranks
+from sistercube.kernels.learners.forest import leaves, sort_into_nodes, weighted_ranks
 
 _NODES = 511
 _CLASS_LIMITS = [0.01, 0.025, 0.05, 0.1, 0.18, 0.28, 0.39, 0.5]
@@ -39,13 +39,13 @@ class HonestForest:
     def learn(self, rows: Table, rng: np.random.Generator) -> tuple[State, np.ndarray]:
         order = np.argsort(rows.response, kind="stable")
         response, year = rows.response[order], rows.year[order]
-        state = trees.seedlings(rows.inputs.values, self.count, _NODES)
-        bins = trees.binned(state, rows.inputs.values[order])
-        below = trees.classes(response, np.quantile(response, _CLASS_LIMITS))
-        halves = np.array([rows.half(rng) for _ in range(self.count // 2)])
+        state = trees.empty_trees(rows.inputs.values, self.count, _NODES)
+        bins = trees.bin_values(state, rows.inputs.values[order])
+        below = trees.classify(response, np.quantile(response, _CLASS_LIMITS))
+        halves = np.array([rows.draw_half(rng) for _ in range(self.count // 2)])
         grown_on = np.concatenate([halves, ~halves])
         leaf = max(round(len(year) ** 0.5 / 5), 5)
-        for years, *tree in zip(grown_on, *trees.trees_of(state), strict=True):
+        for years, *tree in zip(grown_on, *trees.tree_arrays(state), strict=True):
             trees.grow(tuple(tree), bins, below, years[year], leaf, rng)
 
         importance = np.rint(8 * rows.importance[order]).astype("int8")
@@ -56,24 +56,24 @@ class HonestForest:
         state["grown_on"] = grown_on
 
         # A year is held out by the trees that did not grow on it, with its own rows left out.
-        reached = np.where(grown_on[:, year], np.int16(-1), leaves(bins, *trees.trees_of(state)))
-        filled, held_out = _filled(state, len(year)), np.empty((len(year), len(GRID)))
+        reached = np.where(grown_on[:, year], np.int16(-1), leaves(bins, *trees.tree_arrays(state)))
+        filled, held_out = _fill_leaves(state, len(year)), np.empty((len(year), len(KNOTS)))
         for own in (year == held for held in np.unique(year)):
-            ranks = weighted_ranks(reached[:, own].copy(), *filled, importance * ~own, GRID)
+            ranks = weighted_ranks(reached[:, own].copy(), *filled, importance * ~own, KNOTS)
             held_out[order[own]] = response[ranks]
         return state, held_out
 
     def quantiles(self, state: State, inputs: Inputs) -> np.ndarray:
         importance = np.trim_zeros(np.array(state["row_importance"], "int8"))
-        reached = leaves(trees.binned(state, inputs.values), *trees.trees_of(state))
-        ranks = weighted_ranks(reached, *_filled(state, len(importance)), importance, GRID)
+        reached = leaves(trees.bin_values(state, inputs.values), *trees.tree_arrays(state))
+        ranks = weighted_ranks(reached, *_fill_leaves(state, len(importance)), importance, KNOTS)
         return state["row_response"][ranks].astype(float)
 
 
-def _filled(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _fill_leaves(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Each node's span (tree, node, 2) of the members (tree, member) that its tree did not see."""
     bins, year = np.array(state["row_bin"][:count], "int8", order="C"), state["row_year"][:count]
-    grown = trees.trees_of(state)
+    grown = trees.tree_arrays(state)
     span = np.zeros((*grown[0].shape, 2), "int16")
     members = np.zeros((len(span), count), "int16")
     for k, (years, *tree) in enumerate(zip(state["grown_on"], *grown, strict=True)):

@@ -43,7 +43,7 @@ class NearestNeighbours(ErrorModel):
         predictors, error, _ = sample.rows()
         if not len(error):
             return {}
-        kept = _kept(predictors[:, 0], error)
+        kept = _thin_rows(predictors[:, 0], error)
         # Pooled sisters repeat each other's steps, so k grows with the rows that a step has.
         steps = min(int((~np.isnan(sample.error)).any(axis=0).sum()), len(kept))
         rows = np.full((1 + predictors.shape[1], CAPACITY), np.nan)
@@ -79,7 +79,7 @@ class NearestNeighbours(ErrorModel):
         return result
 
 
-def _kept(sister: np.ndarray, error: np.ndarray) -> np.ndarray:
+def _thin_rows(sister: np.ndarray, error: np.ndarray) -> np.ndarray:
     """The rows to keep, in the order of the sister's value."""
     order = np.lexsort((error, sister))
     count = min(len(order), CAPACITY)

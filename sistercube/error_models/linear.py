@@ -9,7 +9,13 @@ import numpy as np
 
 from sistercube.cube.names import QUANTILE
 from sistercube.cube.problems import Output
-from sistercube.error_models.protocol import Design, Sample, State, VectorisedModel, stacked
+from sistercube.error_models.protocol import (
+    Design,
+    Sample,
+    State,
+    VectorisedModel,
+    with_sister_axis,
+)
 from sistercube.kernels.sisters import lines
 
 # A predictor, or a mix of them, counts as constant below this share of its size.
@@ -46,10 +52,12 @@ class LinearRegression(VectorisedModel):
     def predict_sisters(
         self, state: State, predictors: np.ndarray, design: Design, *, each: bool
     ) -> np.ndarray:
-        line = stacked(state["coefficient"], each)[:, None]
-        maps = lines(np.concatenate([line, stacked(state["leverage"], each)], axis=1), predictors)
+        line = with_sister_axis(state["coefficient"], each)[:, None]
+        maps = lines(
+            np.concatenate([line, with_sister_axis(state["leverage"], each)], axis=1), predictors
+        )
         widening = np.sqrt(1 + np.einsum("kdt,kdt->kt", maps[:, 1:], maps[:, 1:]))
-        spread = stacked(state["spread"], each)
+        spread = with_sister_axis(state["spread"], each)
         weights = np.stack([np.zeros_like(spread), np.ones_like(spread), spread], axis=2)
         return lines(weights, np.stack([maps[:, 0], widening], axis=1))
 
@@ -60,8 +68,8 @@ def _least_squares(predictors: np.ndarray, error: np.ndarray, probabilities: np.
 
     missing = np.isnan(error)
     count = (~missing).sum(axis=1)
-    x, centre = _centred(predictors, missing[:, None], count[:, None])
-    y, mean = _centred(error, missing, count)
+    x, centre = _centre(predictors, missing[:, None], count[:, None])
+    y, mean = _centre(error, missing, count)
 
     gram = np.einsum("kit,kjt->kij", x, x)
     size = np.sqrt(np.einsum("kii->ki", gram))
@@ -88,7 +96,7 @@ def _least_squares(predictors: np.ndarray, error: np.ndarray, probabilities: np.
     }
 
 
-def _centred(
+def _centre(
     values: np.ndarray, missing: np.ndarray, count: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A copy less its mean over time, with zero at the missing steps; and that mean."""

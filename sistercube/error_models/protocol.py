@@ -181,6 +181,6 @@ class VectorisedModel(ErrorModel):
         """As `ErrorModel.predict_sisters`."""
 
 
-def stacked(value: np.ndarray, each: bool) -> np.ndarray:
+def with_sister_axis(value: np.ndarray, each: bool) -> np.ndarray:
     """A part of a state as the kernels take it: contiguous, over the sisters or an axis of one."""
     return np.array(value if each else value[None], dtype=float, order="C")

@@ -6,7 +6,13 @@ import numpy as np
 
 from sistercube.cube.names import QUANTILE
 from sistercube.cube.problems import Output
-from sistercube.error_models.protocol import Design, Sample, State, VectorisedModel, stacked
+from sistercube.error_models.protocol import (
+    Design,
+    Sample,
+    State,
+    VectorisedModel,
+    with_sister_axis,
+)
 from sistercube.kernels.quantile_regression import solve_each, solve_pooled
 from sistercube.kernels.sisters import lines
 
@@ -31,4 +37,4 @@ class QuantileRegression(VectorisedModel):
     def predict_sisters(
         self, state: State, predictors: np.ndarray, design: Design, *, each: bool
     ) -> np.ndarray:
-        return lines(stacked(state["coefficient"], each), predictors)
+        return lines(with_sister_axis(state["coefficient"], each), predictors)

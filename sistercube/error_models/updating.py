@@ -19,7 +19,7 @@ from sistercube.errors import InputError, Status
 #: The last predictor: by how many steps the latest observation is overdue.
 OVERDUE = "overdue"
 #: An observation that is overdue by this many steps is forgotten.
-FORGOTTEN = 60
+MOST_OVERDUE = 60
 _PREFIX = "updated_"
 
 
@@ -34,21 +34,21 @@ def latest_known(
     """Find the latest value of series (..., time) at or before each of the steps ``due``.
 
     ``number`` counts the series' steps. Returns that value's position, and by how many steps it is
-    overdue: `FORGOTTEN` if there is none, or none so recent.
+    overdue: `MOST_OVERDUE` if there is none, or none so recent.
     """
     allowed = np.searchsorted(number, due, side="right") - 1
     known = np.maximum.accumulate(np.where(np.isnan(values), -1, np.arange(number.size)), axis=-1)
     latest = np.where(allowed < 0, -1, known[..., allowed])
-    overdue = np.where(latest < 0, FORGOTTEN, due - number[latest])
-    return latest, np.minimum(overdue, FORGOTTEN)
+    overdue = np.where(latest < 0, MOST_OVERDUE, due - number[latest])
+    return latest, np.minimum(overdue, MOST_OVERDUE)
 
 
 def updating_weight(persistence: np.ndarray, overdue: np.ndarray) -> np.ndarray:
     """How far an observation that is overdue by some steps still counts, from 1 to 0."""
-    return persistence**overdue * (1 - overdue / FORGOTTEN)
+    return persistence**overdue * (1 - overdue / MOST_OVERDUE)
 
 
-def _designs(design: Design) -> tuple[Design, Design]:
+def _split_design(design: Design) -> tuple[Design, Design]:
     updated = design.predictors[:-1]
     plain = tuple(name for name in updated if not is_error_predictor(name))
     return replace(design, predictors=plain), replace(design, predictors=updated)
@@ -65,7 +65,7 @@ class Updating(VectorisedModel):
         self.model = model
 
     def layout(self, design: Design) -> Mapping[str, Output]:
-        plain, updated = _designs(design)
+        plain, updated = _split_design(design)
         layout = {**self.model.layout(plain), "persistence": Output()}
         for name, output in self.model.layout(updated).items():
             sizes = {d if d == QUANTILE else _PREFIX + d: n for d, n in output.sizes.items()}
@@ -79,7 +79,7 @@ class Updating(VectorisedModel):
         return self._train(sample, each=True)
 
     def _train(self, sample: Sample, each: bool) -> State:
-        plain, updated = _designs(sample.design)
+        plain, updated = _split_design(sample.design)
         fresh = np.where(sample.predictors[:, -1] == 0, sample.error, np.nan)
         rows = int((~np.isnan(fresh)).sum(axis=1).max())
         if rows < updated.fewest_rows:
@@ -104,7 +104,7 @@ class Updating(VectorisedModel):
     def predict_sisters(
         self, state: State, predictors: np.ndarray, design: Design, *, each: bool
     ) -> np.ndarray:
-        plain, updated = _designs(design)
+        plain, updated = _split_design(design)
         names = list(self.model.layout(plain))
         knowing = {name: state[_PREFIX + name] for name in names}
         result = self.model.predict_sisters(

@@ -18,7 +18,7 @@ def _steps_behind(values: np.ndarray, jump: np.ndarray, behind: np.ndarray) -> N
 
 
 @kernel()
-def lagged(values: np.ndarray, jump: np.ndarray, steps: int) -> np.ndarray:
+def lag(values: np.ndarray, jump: np.ndarray, steps: int) -> np.ndarray:
     """The value ``steps`` steps earlier."""
     result = np.empty(values.shape)
     behind = np.empty(values.shape[1], np.int64)
@@ -32,7 +32,7 @@ def lagged(values: np.ndarray, jump: np.ndarray, steps: int) -> np.ndarray:
 
 
 @kernel()
-def smoothed(values: np.ndarray, jump: np.ndarray, steps: int) -> np.ndarray:
+def running_mean(values: np.ndarray, jump: np.ndarray, steps: int) -> np.ndarray:
     """The mean of the last ``steps`` values, the present one included."""
     result = np.zeros(values.shape)
     length = values.shape[1]

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sistercube.error_models import Context
-from sistercube.error_models.updating import FORGOTTEN, OVERDUE, is_error_predictor, latest_known
+from sistercube.error_models.updating import MOST_OVERDUE, OVERDUE, is_error_predictor, latest_known
 from sistercube.errors import InputError
-from sistercube.kernels.history import lagged, smoothed
+from sistercube.kernels.history import lag, running_mean
 
 _OPERATION = re.compile(r"(lag|mean|anomaly)([1-9]\d*)|(change|abs|sqrt)")
 _SEASON = ("season_sine", "season_cosine")
@@ -49,11 +49,11 @@ def column_names(given: Iterable[str], context: Context, updating: bool) -> tupl
     return (*ordered, OVERDUE) if updating else tuple(ordered)
 
 
-def reach(names: Sequence[str], lag: int) -> int:
-    """How many steps before a period its predictors look, if observations come ``lag`` late."""
+def reach(names: Sequence[str], delay: int) -> int:
+    """How many steps before a period its predictors look, if observations come ``delay`` late."""
     return max(
         sum(steps for _, steps in _operations(name))
-        + (lag + FORGOTTEN if is_error_predictor(name) else 0)
+        + (delay + MOST_OVERDUE if is_error_predictor(name) else 0)
         for name in names
     )
 
@@ -80,7 +80,7 @@ def _apply(values: np.ndarray, name: str, jump: np.ndarray) -> np.ndarray:
         elif operation == "sqrt":
             values = np.copysign(np.sqrt(np.abs(values)), values)
         else:
-            past = (lagged if operation in ("lag", "change") else smoothed)(values, jump, steps)
+            past = (lag if operation in ("lag", "change") else running_mean)(values, jump, steps)
             values = past if operation in ("lag", "mean") else values - past
     return values
 
@@ -104,6 +104,6 @@ def build(names: Sequence[str], sisters: np.ndarray, around: Surroundings) -> np
         values = _apply(sources[name.split(":")[0]], name, jump)
         if is_error_predictor(name):
             values = np.take_along_axis(values, latest, axis=1)
-            values[sources[OVERDUE] == FORGOTTEN] = 0.0
+            values[sources[OVERDUE] == MOST_OVERDUE] = 0.0
         columns[:, position] = values
     return columns

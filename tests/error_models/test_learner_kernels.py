@@ -3,14 +3,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sistercube.error_models.learning import trees
-from sistercube.error_models.learning.table import GRID
-from sistercube.kernels import forest, network
+from sistercube.error_models.learning.table import KNOTS
+from sistercube.kernels.learners import forest, network
 
 
 def grown(values, response, leaf, rng):
-    state = trees.seedlings(values, 1, 63)
-    bins, tree = trees.binned(state, values), trees.trees_of(state)
-    below = trees.classes(response, np.quantile(response, GRID))
+    state = trees.empty_trees(values, 1, 63)
+    bins, tree = trees.bin_values(state, values), trees.tree_arrays(state)
+    below = trees.classify(response, np.quantile(response, KNOTS))
     trees.grow(tuple(part[0] for part in tree), bins, below, np.ones(len(bins), bool), leaf, rng)
     return bins, tree
 
@@ -60,10 +60,10 @@ def test_the_networks_gradient_is_that_of_the_pinball_loss():
     weights = rng.normal(0, 0.2, (3 + network.EXTRA_ROWS, network.HIDDEN)).astype("float32")
 
     def loss(at):
-        miss = response[:, None] - network.evaluate(at, x, len(GRID))
-        return np.maximum(GRID * miss, (GRID - 1) * miss).sum()
+        miss = response[:, None] - network.evaluate(at, x, len(KNOTS))
+        return np.maximum(KNOTS * miss, (KNOTS - 1) * miss).sum()
 
-    slope = network.gradient(weights, x, response, GRID)
+    slope = network.gradient(weights, x, response, KNOTS)
     for row in range(len(weights)):
         step = np.zeros_like(weights)
         step[row] = 1e-3 * np.sign(slope[row])

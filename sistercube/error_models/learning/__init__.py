@@ -1,1 +1,1 @@
-"""What `forest`, `blend` and `boosting` share: predictors, preparation and calibration."""
+"""What the learners share: predictors, the training table, trees, and calibration by years."""

@@ -18,7 +18,7 @@ def _windows(operation: str, days: tuple[int, ...], context: Context) -> list[st
     return [f"{operation}{count}" for count in steps if count > 1]
 
 
-def plain(context: Context) -> list[str]:
+def from_sister_and_covariates(context: Context) -> list[str]:
     """How the sister has moved, the season, and the covariates with their recent past."""
     names = ["sister:change", *_windows("sister:anomaly", (1, 7, 30, 180), context)]
     if not _is_coarse(context):

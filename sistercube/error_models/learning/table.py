@@ -17,15 +17,16 @@ from typing import Any
 
 import numpy as np
 
+from sistercube.cube.folds import number_years, year_folds
 from sistercube.cube.problems import Output
 from sistercube.error_models.protocol import Sample, State
 from sistercube.error_models.updating import is_error_predictor
 from sistercube.kernels.quantile_regression import solve_pooled
 
 #: The probabilities that are learnt, whichever are asked for.
-GRID = np.array([0.005, 0.0125, 0.025, 0.05, 0.1, 0.25, 0.5])
-GRID = np.concatenate([GRID, 1 - GRID[-2::-1]])
-MEDIAN = len(GRID) // 2
+KNOTS = np.array([0.005, 0.0125, 0.025, 0.05, 0.1, 0.25, 0.5])
+KNOTS = np.concatenate([KNOTS, 1 - KNOTS[-2::-1]])
+MEDIAN = len(KNOTS) // 2
 #: More rows are thinned. At a short time step, neighbours say much the same.
 MOST_ROWS = 12_000
 MOST_YEARS = 32
@@ -54,7 +55,7 @@ class Table:
     """Training rows in the order of time.
 
     ``year`` counts from 0, and ``linear`` lists the predictors that suit a linear model.
-    ``untold`` is the share of the errors' spread that the latest known error leaves open.
+    ``unexplained_share`` is the share of the errors' spread that the latest error leaves open.
     """
 
     inputs: Inputs
@@ -62,14 +63,14 @@ class Table:
     year: np.ndarray
     importance: np.ndarray
     linear: np.ndarray
-    untold: float
+    unexplained_share: float
 
     def folds(self, count: int) -> list[np.ndarray]:
         """Masks that hold out whole years. With too few years, some masks repeat."""
-        distinct = min(count, self.year.max() + 1)
-        return [self.year % distinct == fold % distinct for fold in range(count)]
+        fold = year_folds(self.year, count)
+        return [fold == number % (fold.max() + 1) for number in range(count)]
 
-    def half(self, rng: np.random.Generator) -> np.ndarray:
+    def draw_half(self, rng: np.random.Generator) -> np.ndarray:
         """A random half of the years, as a mask over `MOST_YEARS`."""
         count = self.year.max() + 1
         return np.isin(np.arange(MOST_YEARS), rng.permutation(count)[: count // 2])
@@ -89,40 +90,44 @@ def layout(width: int) -> Mapping[str, Output]:
     }
 
 
-def prepare(sample: Sample, rng: np.random.Generator) -> tuple[State, Table]:
-    """The table of a sample, and the state with which `read` treats new rows alike."""
+def build_table(sample: Sample, rng: np.random.Generator) -> tuple[State, Table]:
+    """The table of a sample, and the state with which `standardise` treats new rows alike."""
     predictors, error, year = sample.rows()
     if len(error) > MOST_ROWS:
         kept = np.sort(rng.choice(len(error), MOST_ROWS, replace=False))
         predictors, error, year = predictors[kept], error[kept], year[kept]
-    names, raw = (
-        column_names(sample.design.predictors),
-        _columns(predictors, sample.design.predictors),
-    )
-    state: dict[str, Any] = _scales(raw, names)
-    values = _rounded((raw - state["centre"]) * state["scale"])
+    names = column_names(sample.design.predictors)
+    raw = _add_derived_columns(predictors, sample.design.predictors)
+    state: dict[str, Any] = _standardisation(raw, names)
+    values = _round((raw - state["centre"]) * state["scale"])
     state["unit"] = max(error.std(), _CONSTANT * np.abs(raw[:, 0]).max()) or 1.0
-    error = _rounded(error / state["unit"])
+    error = _round(error / state["unit"])
 
-    in_trend, in_size = (np.array([test(n, names) for n in names]) for test in (_shifts, _widens))
+    in_trend = np.array([_is_in_trend(name, names) for name in names])
+    in_size = np.array([_is_in_size(name) for name in names])
     state["lowest"] = values.min(axis=0)
     state["highest"] = np.where(in_size, np.quantile(values, _USUAL, axis=0), values.max(axis=0))
-    state["trend"] = fit_lines(values, error, _independent(values, in_trend), GRID[[MEDIAN]])[0]
+    state["trend"] = fit_lines(
+        values, error, _independent_columns(values, in_trend), KNOTS[[MEDIAN]]
+    )[0]
     distance = np.abs(error - on_line(state["trend"], values))
-    state["size"] = _fit_size(values - state["lowest"], distance, _independent(values, in_size))
+    state["size"] = _fit_size(
+        values - state["lowest"], distance, _independent_columns(values, in_size)
+    )
 
-    inputs, trend, growth = read(state, predictors, sample.design.predictors)
+    inputs, trend, growth = standardise(state, predictors, sample.design.predictors)
     importance = _RECENCY ** np.linspace(0, 1, len(error))
-    linear = _independent(values, in_trend | in_size)
-    untold = _untold(error, values[:, names.index("error")]) if "error" in names else 1.0
-    return state, Table(inputs, (error - trend) / growth, _years(year), importance, linear, untold)
+    linear = _independent_columns(values, in_trend | in_size)
+    share = _unexplained_share(error, values[:, names.index("error")]) if "error" in names else 1.0
+    response = (error - trend) / growth
+    return state, Table(inputs, response, years_or_blocks(year), importance, linear, share)
 
 
-def read(
+def standardise(
     state: State, predictors: np.ndarray, names: Sequence[str]
 ) -> tuple[Inputs, np.ndarray, np.ndarray]:
     """The learners' inputs for some rows, and those rows' trend and growth."""
-    values = _rounded((_columns(predictors, names) - state["centre"]) * state["scale"])
+    values = _round((_add_derived_columns(predictors, names) - state["centre"]) * state["scale"])
     lowest, held = state["lowest"], np.clip(values, state["lowest"], state["highest"])
     size = on_line(state["size"], held - lowest)
     growth = on_line(state["size"], np.maximum(values, lowest) - lowest) / size
@@ -147,7 +152,12 @@ def on_line(line: np.ndarray, values: np.ndarray) -> np.ndarray:
     return result
 
 
-def _columns(predictors: np.ndarray, names: Sequence[str]) -> np.ndarray:
+def on_lines(lines: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Lines (knot, term) at each row, as (row, knot)."""
+    return np.column_stack([on_line(line, values) for line in lines])
+
+
+def _add_derived_columns(predictors: np.ndarray, names: Sequence[str]) -> np.ndarray:
     if len(column_names(names)) == len(names):
         return predictors
     distance = predictors[:, 0] - predictors[:, names.index("observed")]
@@ -155,11 +165,11 @@ def _columns(predictors: np.ndarray, names: Sequence[str]) -> np.ndarray:
     return np.column_stack([predictors, advance, np.abs(advance), distance])
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
+def _round(values: np.ndarray) -> np.ndarray:
     return np.rint(values * _RESOLUTION) / _RESOLUTION
 
 
-def _scales(raw: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
+def _standardisation(raw: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
     """What standardises each column. One that varies only by rounding becomes zero."""
     largest, deviation = np.abs(raw).max(axis=0), raw.std(axis=0)
     of_flow = [name.split(":")[0] == "sister" or is_error_predictor(name) for name in names]
@@ -167,19 +177,17 @@ def _scales(raw: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
     return {"centre": raw.mean(axis=0), "scale": varies / np.where(varies, deviation, 1)}
 
 
-def _shifts(name: str, names: Sequence[str]) -> bool:
-    """Whether a column is in the trend."""
+def _is_in_trend(name: str, names: Sequence[str]) -> bool:
     if name == "sister:change":
         return "error" in names
     return name in ("sister", "error", "error:change", "observed:change", "error:advance")
 
 
-def _widens(name: str, names: Sequence[str]) -> bool:
-    """Whether a column is in the size."""
+def _is_in_size(name: str) -> bool:
     return name in ("sister", "observed", "precipitation:sqrt") or "abs" in name.split(":")[1:]
 
 
-def _independent(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _independent_columns(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The first column, and each wanted one that is not nearly a mix of those before it."""
     kept, basis = [], np.empty((len(values), 0))
     for column in np.flatnonzero(wanted):
@@ -208,7 +216,7 @@ def _fit_size(values: np.ndarray, distance: np.ndarray, columns: np.ndarray) -> 
     return line
 
 
-def _untold(error: np.ndarray, latest: np.ndarray) -> float:
+def _unexplained_share(error: np.ndarray, latest: np.ndarray) -> float:
     """√(1 − ρ²), for the rank correlation ρ."""
     ranks = [np.searchsorted(np.sort(values), values) for values in (error, latest)]
     if not all(rank.any() for rank in ranks):
@@ -216,10 +224,9 @@ def _untold(error: np.ndarray, latest: np.ndarray) -> float:
     return float(np.sqrt(1 - np.corrcoef(ranks[0], ranks[1])[0, 1] ** 2))
 
 
-def _years(year: np.ndarray) -> np.ndarray:
-    """Years counted from 0. A stub joins its neighbour, and too short a record is cut in blocks."""
-    _, year, count = np.unique(year, return_inverse=True, return_counts=True)
-    whole = count > count.max() / 3
-    if whole.sum() < _FEWEST_YEARS:
+def years_or_blocks(year: np.ndarray) -> np.ndarray:
+    """Number the rows' years from 0. A record with too few is cut into equal blocks instead."""
+    number = number_years(year)
+    if number.max() + 1 < _FEWEST_YEARS:
         return np.arange(len(year)) * _BLOCKS // len(year)
-    return np.maximum(np.cumsum(whole) - 1, 0)[year] % MOST_YEARS
+    return year_folds(number, MOST_YEARS)

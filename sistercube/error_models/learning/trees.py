@@ -6,7 +6,7 @@ import numpy as np
 
 from sistercube.cube.problems import Output
 from sistercube.error_models.protocol import State
-from sistercube.kernels import forest as kernels
+from sistercube.kernels.learners import forest as kernels
 
 _PARTS = ("split_column", "split_bin", "left_child")
 # The bins are finer at both ends, where floods and droughts lie.
@@ -14,7 +14,7 @@ _EDGES = np.interp(
     np.arange(1, kernels.BINS) / kernels.BINS, [0, 1 / 8, 7 / 8, 1], [0, 0.06, 0.94, 1]
 )
 
-#: The arrays of `sistercube.kernels.forest`, each over (tree, node).
+#: The arrays of `sistercube.kernels.learners.forest`, each over (tree, node).
 Trees = tuple[np.ndarray, ...]
 
 
@@ -26,18 +26,18 @@ def layout(trees: int, nodes: int, width: int) -> Mapping[str, Output]:
     }
 
 
-def seedlings(values: np.ndarray, trees: int, nodes: int) -> dict[str, np.ndarray]:
+def empty_trees(values: np.ndarray, trees: int, nodes: int) -> dict[str, np.ndarray]:
     """The state of trees that have yet to grow, with bins for the values (row, column)."""
     edges = np.quantile(values, _EDGES, axis=0, method="lower").T
     return {"bin_edge": edges, **{name: np.zeros((trees, nodes), "int16") for name in _PARTS}}
 
 
-def trees_of(state: State) -> Trees:
+def tree_arrays(state: State) -> Trees:
     """The trees of a state, as the kernels take them."""
     return tuple(np.require(state[name], "int16", ["C", "W"]) for name in _PARTS)
 
 
-def binned(state: State, values: np.ndarray) -> np.ndarray:
+def bin_values(state: State, values: np.ndarray) -> np.ndarray:
     """The bin (row, column) of each value."""
     bins = np.empty(values.shape, "int8")
     for column, edges in enumerate(state["bin_edge"]):
@@ -64,7 +64,7 @@ def grow(
     kernels.grow(bins, below, np.flatnonzero(chosen).astype("int16"), candidates, leaf, *tree)
 
 
-def classes(response: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def classify(response: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Whether each row is at or below each of the limits (..., limit), as `grow` takes it."""
     below = np.ones((len(response), kernels.CLASSES), "uint16")
     below[:, : limits.shape[-1]] = response[:, None] <= limits

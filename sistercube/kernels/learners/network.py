@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from sistercube.kernels.jit import kernel
+from sistercube.kernels.pinball import pinball_slope
 
 HIDDEN = 32
 #: The rows of weights that follow those of the columns.
@@ -64,16 +65,14 @@ def gradient(
     for row in range(x.shape[0]):
         median, pull = out[row, 0] + weights[-2, 0], 0.0
         for side in range(1, 3):
-            scale, total = (
-                math.exp(min(out[row, side] + weights[-2, side], _LARGEST_LOG_SCALE)),
-                0.0,
-            )
+            scale = math.exp(min(out[row, side] + weights[-2, side], _LARGEST_LOG_SCALE))
+            total = 0.0
             for q in range((side - 1) * middle, middle if side == 1 else probabilities.size):
                 distance = shape[q] * scale
-                loss = (response[row] < median + distance) - probabilities[q]
-                pull += loss
-                total += loss * distance
-                slope[-1, q] += loss * distance
+                rise = -pinball_slope(response[row] - (median + distance), probabilities[q])
+                pull += rise
+                total += rise * distance
+                slope[-1, q] += rise * distance
             out[row, side] = total
             slope[-2, side] += total
         out[row, 0] = pull

@@ -14,15 +14,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from sistercube.cube.problems import Output
-from sistercube.error_models.learning.table import GRID, MEDIAN, Table
+from sistercube.error_models.learning.table import KNOTS, MEDIAN, Table
 from sistercube.error_models.protocol import State
 
 #: A tail with fewer rows than this beyond it takes the stretch of the quantile inside it.
 _FEWEST_BEYOND = 4
-_SIDE = np.sign(GRID - 0.5)
+_SIDE = np.sign(KNOTS - 0.5)
 
 LAYOUT: Mapping[str, Output] = {
-    name: Output({"knot": len(GRID)}) for name in ("stretch", "cushion", "drift")
+    name: Output({"knot": len(KNOTS)}) for name in ("stretch", "cushion", "drift")
 }
 
 
@@ -34,15 +34,15 @@ def calibrate(held_out: np.ndarray, table: Table) -> State:
     distance = _distance(held_out, count)
     cushion, excess = distance.mean(axis=0), _SIDE * residual[:, None] - distance
     excess = np.maximum(excess / np.maximum(distance + cushion * (excess > 0), 1e-12), -1)
-    stretch = np.zeros(len(GRID))
+    stretch = np.zeros(len(KNOTS))
     for step in range(1, MEDIAN + 1):
-        tail = GRID[MEDIAN - step]
+        tail = KNOTS[MEDIAN - step]
         for knot, inner in ((MEDIAN - step, MEDIAN - step + 1), (MEDIAN + step, MEDIAN + step - 1)):
             if step == 1 or tail * count >= _FEWEST_BEYOND:
                 stretch[knot] = np.quantile(excess[:, knot], 1 - tail, method="weibull")
             else:
                 stretch[knot] = stretch[inner]
-    drift = table.untold * _yearly_deviation(residual, table.year) * np.abs(ndtri(GRID))
+    drift = table.unexplained_share * _yearly_deviation(residual, table.year) * np.abs(ndtri(KNOTS))
     return {"stretch": stretch, "cushion": cushion, "drift": drift}
 
 
@@ -55,8 +55,8 @@ def widen(state: State, quantiles: np.ndarray, rows: int) -> np.ndarray:
 
 def interpolate(quantiles: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """From the knots to any probabilities, linearly in log-odds, which gives exponential tails."""
-    knots, wanted = (np.log(p / (1 - p)) for p in (GRID, probabilities))
-    left = np.clip(np.searchsorted(knots, wanted) - 1, 0, len(GRID) - 2)
+    knots, wanted = (np.log(p / (1 - p)) for p in (KNOTS, probabilities))
+    left = np.clip(np.searchsorted(knots, wanted) - 1, 0, len(KNOTS) - 2)
     share = (wanted - knots[left]) / np.diff(knots)[left]
     return quantiles[:, left] + share * (quantiles[:, left + 1] - quantiles[:, left])
 
@@ -66,9 +66,9 @@ def _distance(quantiles: np.ndarray, rows: int) -> np.ndarray:
     from scipy.special import ndtri
 
     distance = np.abs(quantiles - quantiles[:, [MEDIAN]])
-    seen = min(int(np.searchsorted(GRID * rows, _FEWEST_BEYOND)), MEDIAN - 1)
+    seen = min(int(np.searchsorted(KNOTS * rows, _FEWEST_BEYOND)), MEDIAN - 1)
     for side in (distance, distance[:, ::-1]):
-        normal = side[:, [seen]] * ndtri(GRID[:seen]) / ndtri(GRID[seen])
+        normal = side[:, [seen]] * ndtri(KNOTS[:seen]) / ndtri(KNOTS[seen])
         side[:, :seen] = np.maximum(side[:, :seen], normal)
     return distance
 

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sistercube.cube.problems import Output
-from sistercube.error_models.learning import river_predictors, table, widths
+from sistercube.error_models.learning import calibration, river_predictors, table
 from sistercube.error_models.learning.table import Inputs, Table
 from sistercube.error_models.protocol import Context, Design, ErrorModel, Sample, State
 
@@ -15,7 +15,7 @@ _BATCH = 8192
 
 
 class Learner(Protocol):
-    """Learns the quantiles (row, knot) of a table's response, at the probabilities of `GRID`."""
+    """Learns the quantiles (row, knot) of a table's response, at the probabilities of `KNOTS`."""
 
     def layout(self, width: int) -> Mapping[str, Output]:
         """Its state, for a table of so many columns."""
@@ -37,45 +37,50 @@ class CalibratedModel(ErrorModel):
     learners: tuple[tuple[Learner, float], ...]
 
     def predictors(self, context: Context) -> Sequence[str]:
-        return river_predictors.plain(context)
+        return river_predictors.from_sister_and_covariates(context)
 
     def error_predictors(self, context: Context) -> Sequence[str]:
         return river_predictors.from_observations(context)
 
     def layout(self, design: Design) -> Mapping[str, Output]:
         width = len(table.column_names(design.predictors))
-        layout = {**table.layout(width), **widths.LAYOUT}
+        layout = {**table.layout(width), **calibration.LAYOUT}
         layout.update(rows=Output(dtype="int32"), response_range=Output({"end": 2}))
         for learner, _ in self.learners:
             layout.update(learner.layout(width))
         return layout
 
     def train(self, sample: Sample) -> State:
+        state, rows, held_out = self.train_learners(sample)
+        return {**state, **calibration.calibrate(held_out, rows)}
+
+    def train_learners(self, sample: Sample) -> tuple[State, Table, np.ndarray]:
+        """The uncalibrated state, the table, and its rows' quantiles with their year held out."""
         rng = np.random.default_rng(sample.seed)
-        prepared, rows = table.prepare(sample, rng)
+        prepared, rows = table.build_table(sample, rng)
         extremes = np.array([rows.response.min(), rows.response.max()])
         state = {**prepared, "rows": len(rows.response), "response_range": extremes}
-        held_out = np.zeros((len(rows.response), len(table.GRID)))
+        held_out = np.zeros((len(rows.response), len(table.KNOTS)))
         for learner, share in self.learners:
             learnt, quantiles = learner.learn(rows, rng)
             state.update(learnt)
-            held_out += share * _tamed(quantiles, state)
-        return {**state, **widths.calibrate(held_out, rows)}
+            held_out += share * _sort_and_clip(quantiles, state)
+        return state, rows, held_out
 
     def predict(self, state: State, predictors: np.ndarray, design: Design) -> np.ndarray:
         batches = np.split(predictors, range(_BATCH, len(predictors), _BATCH))
         return np.concatenate([self._predict(state, batch, design) for batch in batches])
 
     def _predict(self, state: State, predictors: np.ndarray, design: Design) -> np.ndarray:
-        inputs, trend, growth = table.read(state, predictors, design.predictors)
-        mean = np.zeros((len(predictors), len(table.GRID)))
+        inputs, trend, growth = table.standardise(state, predictors, design.predictors)
+        mean = np.zeros((len(predictors), len(table.KNOTS)))
         for learner, share in self.learners:
-            mean += share * _tamed(learner.quantiles(state, inputs), state)
-        calibrated = widths.widen(state, mean, int(state["rows"]))
-        response = widths.interpolate(calibrated, design.probabilities)
+            mean += share * _sort_and_clip(learner.quantiles(state, inputs), state)
+        calibrated = calibration.widen(state, mean, int(state["rows"]))
+        response = calibration.interpolate(calibrated, design.probabilities)
         return state["unit"] * (trend[:, None] + growth[:, None] * response)
 
 
-def _tamed(quantiles: np.ndarray, state: State) -> np.ndarray:
+def _sort_and_clip(quantiles: np.ndarray, state: State) -> np.ndarray:
     """In order, and within the responses seen: a network can run wild on a new mix of values."""
     return np.clip(np.sort(quantiles, axis=1), *state["response_range"])

@@ -1,0 +1,1 @@
+"""Kernels of the error models that learn: trees and neural networks."""
