@@ -16,7 +16,7 @@ from sistercube.cube.probabilities import intervals
 from sistercube.cube.time import index_of, is_dated, label, step_numbers
 from sistercube.plot import style
 from sistercube.plot.labels import percent, quantity, with_units
-from sistercube.scores.inputs import PREDICTION, Prediction, bands_of, companion, level_position
+from sistercube.scores.inputs import PREDICTION, Prediction, bands_of, level_position
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +57,9 @@ def hydrograph(
     >>> sc.plot.hydrograph(bands, flow).get_ylabel()
     'Discharge (m³/s)'
     """
-    bands = style.only(bands_of(prediction), (TIME, QUANTILE), PREDICTION)
+    bands = style.only(
+        bands_of(prediction, companions=["training_maximum"]), (TIME, QUANTILE), PREDICTION
+    )
     if observed is None and isinstance(prediction, xr.Dataset):
         observed = prediction.get("observed")
     units, values = bands.attrs.get("units"), np.full(bands.sizes[TIME], np.nan)
@@ -85,7 +87,7 @@ def hydrograph(
     drawn = np.column_stack([bands.values, values])
     if is_flashy(drawn) if log is None else log:
         _logarithmic(ax, drawn)
-    _draw_maximum(ax, companion(prediction, "training_maximum", bands_of(prediction)))
+    _draw_maximum(ax, bands.coords.get("training_maximum"))
     ax.set_ylabel(style.literal(with_units(quantity(units), units)))
     ax.margins(x=0.005)
     style.legend_below(ax)

@@ -12,8 +12,8 @@ from sistercube.cube.time import is_dated, water_years
 from sistercube.errors import Status
 from sistercube.report.chance import FEWEST_STEPS, effective_size, limit
 from sistercube.report.reading import Place, Run, Values
+from sistercube.scores.coverage import FLOW_CLASSES, SEASONS, flow_classes, seasons
 from sistercube.scores.distribution import median_of
-from sistercube.scores.groups import FLOW_CLASSES, SEASONS, flow_classes, seasons
 from sistercube.scores.inputs import scorable
 from sistercube.scores.intervals import mean_scores
 

@@ -1,12 +1,11 @@
 """Verification: how well bands held, and what can be read from them."""
 
-from sistercube.scores.climatology import skill
+from sistercube.scores.averaging import crowd
+from sistercube.scores.coverage import coverage_by, misses, reliability
 from sistercube.scores.distribution import crps, exceedance_probability
-from sistercube.scores.groups import coverage_by
-from sistercube.scores.hits import misses, reliability
 from sistercube.scores.improvement import relative_improvement
 from sistercube.scores.intervals import score
-from sistercube.scores.wisdom import crowd
+from sistercube.scores.references import score_references, skill
 
 __all__ = [
     "coverage_by",
@@ -17,5 +16,6 @@ __all__ = [
     "relative_improvement",
     "reliability",
     "score",
+    "score_references",
     "skill",
 ]

@@ -8,11 +8,19 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.align import check_units, match_problems, match_time
+from sistercube.cube.forecasts import at_valid_times, is_forecast
 from sistercube.cube.names import QUANTILE, TIME, describe, in_order
 from sistercube.cube.problems import Output
 from sistercube.cube.time import checked_time
 from sistercube.errors import InputError
-from sistercube.scores.inputs import PREDICTION, Prediction, bands_of, companion, described, paired
+from sistercube.scores.inputs import (
+    PREDICTION,
+    Prediction,
+    bands_of,
+    pair_up,
+    selected_dims,
+    set_attrs,
+)
 
 
 def crps(prediction: Prediction, observed: Any) -> xr.DataArray:
@@ -39,11 +47,11 @@ def crps(prediction: Prediction, observed: Any) -> xr.DataArray:
     >>> round(float(sc.crps(bands, xr.DataArray([2.0], dims="time"))), 4)
     0.2917
     """
-    pairs = paired(prediction, observed)
+    pairs = pair_up(prediction, observed)
     function = partial(_crps, probabilities=pairs.probabilities)
     name = "mean continuous ranked probability score"
     scores = pairs.map_series(function, {"crps": Output()})
-    return described(scores, {"crps": (name, pairs.units)})["crps"]
+    return set_attrs(scores, {"crps": (name, pairs.units)})["crps"]
 
 
 def _crps(
@@ -95,7 +103,8 @@ def exceedance_probability(
     Returns
     -------
     xarray.DataArray
-        Over (time, ...); NaN where there is no band or no threshold; lazy if any input is.
+        Over (time, ...), or the forecasts' (issue_time, lead_time, ...); NaN where there is no
+        band or no threshold; lazy if any input is.
 
     Examples
     --------
@@ -104,20 +113,23 @@ def exceedance_probability(
     >>> sc.exceedance_probability(bands, [0, 3, 50]).values.round(6)
     array([[0.5, 0.2, 0.1]])
     """
-    bands = bands_of(prediction)
+    bands = bands_of(prediction, companions=["dry_probability"])
     if bands.chunks is not None:
         bands = bands.chunk({QUANTILE: -1})
-    dry = companion(prediction, "dry_probability", bands)
+    dry = bands.coords.get("dry_probability")
+    bands = bands.drop_vars("dry_probability", errors="ignore")
     probability = xr.apply_ufunc(
         partial(_exceedance, probabilities=bands[QUANTILE].values),
         bands,
         _threshold(threshold, bands),
-        0.0 if dry is None else dry.reset_coords(drop=True),
+        0.0 if dry is None else dry.variable,
         input_core_dims=[[QUANTILE], [], []],
         join="exact",
         dask="parallelized",
         output_dtypes=[float],
+        keep_attrs="override",  # Those of the coordinates.
     )
+    probability = probability.squeeze(selected_dims(prediction))
     probability.attrs = describe("probability of exceeding the threshold", "1")
     return in_order(probability).rename("exceedance_probability")
 
@@ -137,6 +149,8 @@ def _threshold(given: Any, bands: xr.DataArray) -> xr.DataArray:
         raise InputError(f"{what} has a 'quantile' dimension; rename it, as to 'threshold'")
     check_units(given.attrs.get("units"), bands.attrs.get("units"), what, PREDICTION)
     given = match_problems(given, bands, what, PREDICTION).reset_coords(drop=True)
+    if TIME in given.dims and is_forecast(bands):
+        return at_valid_times(given, bands, what, PREDICTION).drop_vars(TIME)
     if TIME in given.dims:
         return match_time(checked_time(given, what), bands, what, PREDICTION)
     return given

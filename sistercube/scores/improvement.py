@@ -54,13 +54,13 @@ def relative_improvement(
     ):
         _warn_of_other_steps(scores["n_observed"], benchmark["n_observed"])
     improvement = xr.apply_ufunc(
-        improved, ours, theirs, join="exact", dask="parallelized", output_dtypes=[float]
+        saved_share, ours, theirs, join="exact", dask="parallelized", output_dtypes=[float]
     )
     improvement.attrs = describe("relative improvement on the benchmark", "1")
     return in_order(improvement).rename("relative_improvement")
 
 
-def improved(score: np.ndarray, benchmark: np.ndarray) -> np.ndarray:
+def saved_share(score: np.ndarray, benchmark: np.ndarray) -> np.ndarray:
     """Equation 10 on plain arrays. Two perfect scores, as on a dry bed, give zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(score == benchmark, 0.0, (benchmark - score) / benchmark)

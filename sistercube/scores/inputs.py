@@ -1,19 +1,25 @@
 """What every score starts from: checked quantiles, and observations aligned with them."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from sistercube.cube.align import align_observed
-from sistercube.cube.arrays import as_array
+from sistercube.cube.align import align_observed, positions
+from sistercube.cube.arrays import as_array, as_numbers
+from sistercube.cube.forecasts import as_forecasts, at_valid_times, is_forecast, issues_as_time
 from sistercube.cube.names import (
+    ISSUE_TIME,
+    LEAD_TIME,
     LEVEL,
     QUANTILE,
+    REPETITION,
     SISTER,
+    STATION,
     TIME,
     describe,
     in_order,
@@ -22,16 +28,29 @@ from sistercube.cube.names import (
 )
 from sistercube.cube.probabilities import quantile_coordinate, rounded
 from sistercube.cube.problems import Output, map_problems
-from sistercube.cube.time import checked_time, index_of, label
+from sistercube.cube.time import index_of, label
 from sistercube.errors import InputError, Status, warn
 
-Prediction = xr.Dataset | xr.DataArray
+Prediction = xr.Dataset | xr.DataArray | pd.DataFrame
 PREDICTION = "the prediction"
+_OBSERVATIONS = "the observations"
 
 
-def bands_of(prediction: Prediction, variable: str = "predictive_quantile") -> xr.DataArray:
-    """The quantiles of a prediction, in the cube's order, with ascending probabilities."""
-    bands = as_array(prediction, variable, PREDICTION)
+def bands_of(
+    prediction: Prediction, variable: str = "predictive_quantile", companions: Sequence[str] = ()
+) -> xr.DataArray:
+    """The quantiles of a prediction, sorted in time and by probability.
+
+    They are a series, forecasts over (issue_time, lead_time), or aggregates without `time`. Those
+    ``companions`` that the prediction has, such as `in_sample`, come along as coordinates.
+    """
+    bands = as_numbers(prediction, variable, PREDICTION)
+    if isinstance(prediction, xr.Dataset):
+        held = {n: prediction.variables[n] for n in companions if n in prediction.data_vars}
+        bands = bands.assign_coords({n: v for n, v in held.items() if {*v.dims} <= {*bands.dims}})
+    if _aggregated_along(bands) is None:
+        forecast = is_forecast(bands)
+        bands = (as_forecasts if forecast else as_array)(bands, variable, PREDICTION)
     if QUANTILE not in bands.coords:
         raise InputError(
             f"{PREDICTION} has no 'quantile' coordinate, only the dimensions {list(bands.dims)}; "
@@ -56,13 +75,19 @@ def bands_of(prediction: Prediction, variable: str = "predictive_quantile") -> x
     return in_order(bands if np.all(np.diff(labels) > 0) else bands.sortby(QUANTILE))
 
 
-def companion(prediction: Prediction, name: str, bands: xr.DataArray) -> xr.DataArray | None:
-    """A variable or coordinate that came with the bands, such as `in_sample`, if there is one."""
-    held = prediction.variables if isinstance(prediction, xr.Dataset) else prediction.coords
-    if name not in held or not set(prediction[name].dims) <= set(bands.dims):
+def _aggregated_along(bands: xr.DataArray) -> list[str] | None:
+    """What is left of time in bands for sums or peaks: a dimension such as `year`, or nothing."""
+    if {TIME, LEAD_TIME} & {*bands.dims, *bands.coords}:
         return None
-    found = prediction[name]
-    return checked_time(found, PREDICTION) if TIME in found.coords and name != "status" else found
+    own = [dim for dim in problem_dims(bands) if dim not in (STATION, REPETITION)]
+    own = [dim for dim in own if dim in ("year", ISSUE_TIME)] or own
+    return own if own == [ISSUE_TIME] or (len(own) < 2 and not is_forecast(bands)) else None
+
+
+def selected_dims(prediction: Prediction) -> list[str]:
+    """The dimensions of forecasts that `bands_of` puts back after one label was selected."""
+    coords = getattr(prediction, "coords", {}) if is_forecast(prediction) else {}
+    return [dim for dim in (ISSUE_TIME, LEAD_TIME) if dim in coords and not coords[dim].ndim]
 
 
 def level_coordinate(levels: np.ndarray) -> xr.Variable:
@@ -88,10 +113,15 @@ def level_position(levels: np.ndarray, level: float | None = None) -> int:
 
 @dataclass(frozen=True)
 class Pairs:
-    """Bands and the observations that they are judged by, on the same steps and problems."""
+    """Bands and the observations that they are judged by, on the same steps and problems.
+
+    The steps lie along `time` in any layout. Those of forecasts are the issues, and each lead time
+    is a problem. ``labels`` holds what each step is for: its valid time, or an aggregate's label.
+    """
 
     bands: xr.DataArray
     observed: xr.DataArray
+    labels: xr.DataArray
     in_sample: xr.DataArray | None
     status: xr.DataArray | None
 
@@ -111,6 +141,16 @@ class Pairs:
     def sisters(self) -> dict[str, int]:
         """The size of `sister`, where the bands have one, to put before an output's sizes."""
         return {SISTER: self.bands.sizes[SISTER]} if SISTER in self.bands.dims else {}
+
+    @property
+    def times(self) -> Any:
+        """All of `labels` in one index."""
+        flat = xr.DataArray(self.labels.values.ravel(), dims=TIME)
+        return index_of(flat.assign_coords({TIME: flat}))
+
+    def by_step(self, values: np.ndarray) -> xr.DataArray:
+        """Values for each of `times`, such as their months, as an input for `map`."""
+        return xr.DataArray(np.reshape(values, self.labels.shape), dims=self.labels.dims)
 
     def map(
         self,
@@ -172,10 +212,10 @@ def _each_series(
     for sister in np.ndindex(sisters):
         scored = scorable(bands[sister], observed)
         if scored.any():
-            found = function(plain(bands[sister]), plain(observed), scored, **further)
+            found = function(for_kernel(bands[sister]), for_kernel(observed), scored, **further)
             for name, value in {"n_observed": scored.sum(), **found}.items():
                 result[name][sister] = value
-    return result | {"status": outcome(status, bands, observed, result["n_observed"])}
+    return result | {"status": scoring_status(status, bands, observed, result["n_observed"])}
 
 
 def scorable(bands: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -183,23 +223,71 @@ def scorable(bands: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return np.isfinite(observed) & ~np.isnan(bands).any(axis=-1)
 
 
-def outcome(status: int, bands: np.ndarray, observed: np.ndarray, n_observed: np.ndarray) -> int:
+def scoring_status(
+    status: int, bands: np.ndarray, observed: np.ndarray, n_observed: np.ndarray
+) -> int:
     """The prediction's status, or else whether anything was scored."""
     # A chunk of absent sisters says nothing of the problem, so only the observations count there.
     empty = np.isnan(observed).all() if bands.ndim == 3 else not n_observed.any()
     return status or (Status.NO_DATA if empty else Status.OK)
 
 
-def paired(prediction: Prediction, observed: Any, variable: str = "predictive_quantile") -> Pairs:
+def pair_up(prediction: Prediction, observed: Any, variable: str = "predictive_quantile") -> Pairs:
     """Check and align a prediction and its observations, computing nothing that is lazy."""
-    bands = bands_of(prediction, variable)
-    observed = align_observed(observed, bands, PREDICTION)
+    bands = bands_of(prediction, variable, ("in_sample", "status"))
+    if (along := _aggregated_along(bands)) is not None:
+        bands, observed, labels = _aggregates_as_series(bands, observed, *along)
+    elif TIME in bands.dims:
+        observed, labels = align_observed(observed, bands, PREDICTION), bands[TIME]
+    else:
+        observed = at_valid_times(observed, bands, _OBSERVATIONS, PREDICTION)
+        cubes = (bands, observed, bands[TIME].reset_coords(drop=True))
+        one = {LEAD_TIME: 0} if LEAD_TIME in selected_dims(prediction) else {}
+        bands, observed, labels = (in_order(issues_as_time(cube)).isel(one) for cube in cubes)
+    in_sample, status = (bands.coords.get(name) for name in ("in_sample", "status"))
+    if in_sample is not None and TIME not in in_sample.dims:
+        in_sample = in_sample.drop_vars(TIME, errors="ignore").expand_dims({TIME: len(labels)})
+    bands = bands.drop_vars(["in_sample", "status"], errors="ignore")
+    in_sample, status = (a if a is None else a.reset_coords(drop=True) for a in (in_sample, status))
+    pairs = Pairs(bands, observed, labels, in_sample, status)
     if observed.chunks is None and observed.size == observed.sizes[TIME]:
-        check_finite(observed.values.ravel(), index_of(bands))
-    in_sample = companion(prediction, "in_sample", bands)
+        check_finite(observed.values.ravel(), labels.values.ravel())
     if in_sample is not None and in_sample.chunks is None:
         _warn_of_in_sample(in_sample, observed)
-    return Pairs(bands, observed, in_sample, companion(prediction, "status", bands))
+    return pairs
+
+
+def _aggregates_as_series(
+    bands: xr.DataArray, observed: Any, dim: str | None = None
+) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """Bands and observations along a numbered `time` in place of ``dim``, and the labels."""
+    if isinstance(observed, pd.Series) and dim is not None:
+        observed = observed.rename_axis(dim).to_xarray()
+    observed = xr.DataArray(observed) if isinstance(observed, int | float) else observed
+    observed = as_numbers(observed, "observed", _OBSERVATIONS)
+    if TIME in observed.dims or dim not in (None, *observed.dims):
+        raise InputError(
+            f"there is no 'time' dimension in {PREDICTION}, only {list(bands.dims)}, and "
+            f"{_OBSERVATIONS} have {list(observed.dims)}; aggregate both in the same way, or "
+            "rename the dimension that holds time, as in .rename(date='time')"
+        )
+    if dim is None:
+        dim = "step"
+        bands, observed = bands.expand_dims(dim), observed.expand_dims(dim)
+    labels = bands.get_index(dim)
+    found = positions(labels, observed.get_index(dim), _OBSERVATIONS)
+    if (found < 0).all():
+        raise InputError(
+            f"no {dim} of {PREDICTION} ({listing(labels)}) is in {_OBSERVATIONS} "
+            f"({listing(observed.get_index(dim))}); give both the same labels"
+        )
+    observed = observed.isel({dim: found}).where(xr.Variable(dim, found >= 0))
+    bands, observed = (
+        in_order(cube.rename({dim: TIME}).assign_coords({TIME: np.arange(len(labels))}))
+        for cube in (bands, observed)
+    )
+    observed = align_observed(observed, bands, PREDICTION)
+    return bands, observed, xr.DataArray(labels.to_numpy(), dims=TIME, name=dim)
 
 
 def check_finite(observed: np.ndarray, time: Any = None) -> None:
@@ -225,14 +313,14 @@ def _warn_of_in_sample(in_sample: xr.DataArray, observed: xr.DataArray) -> None:
         )
 
 
-def plain(values: np.ndarray) -> np.ndarray:
+def for_kernel(values: np.ndarray) -> np.ndarray:
     """The one kind of array that the kernels are compiled for, so that each compiles once."""
     view = np.ascontiguousarray(values, dtype=np.float64).view()
     view.flags.writeable = False
     return view
 
 
-def described(dataset: xr.Dataset, attrs: Mapping[str, tuple[str, str | None]]) -> xr.Dataset:
+def set_attrs(dataset: xr.Dataset, attrs: Mapping[str, tuple[str, str | None]]) -> xr.Dataset:
     """Give each variable its long name and units."""
     for name, (long_name, units) in {
         "n_observed": ("number of steps scored", "1"),

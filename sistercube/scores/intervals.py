@@ -13,11 +13,11 @@ from sistercube.errors import Status
 from sistercube.scores.inputs import (
     Prediction,
     check_finite,
-    described,
+    for_kernel,
     level_coordinate,
-    outcome,
-    paired,
-    plain,
+    pair_up,
+    scoring_status,
+    set_attrs,
 )
 
 BY_LEVEL = ("coverage", "below", "above", "width", "interval_score")
@@ -35,7 +35,9 @@ def score(prediction: Prediction, observed: Any) -> xr.Dataset:
     ----------
     prediction
         The result of `Fit.predict`, or any DataArray over (time, quantile, ...). Give
-        ``prediction["auxiliary_quantile"]`` for each sister's scores.
+        ``prediction["auxiliary_quantile"]`` for each sister's scores. Forecasts over (issue_time,
+        lead_time, quantile) are scored at their valid times, for each lead time. The result of
+        `bands` may have another dimension in the place of `time`, such as `year`.
     observed
         Observations over (time, ...), matched by label. They may cover a longer period.
 
@@ -57,7 +59,7 @@ def score(prediction: Prediction, observed: Any) -> xr.Dataset:
     >>> float(scores["coverage"]), round(float(scores["interval_score"]), 6)
     (0.75, 4.5)
     """
-    pairs = paired(prediction, observed)
+    pairs = pair_up(prediction, observed)
     probabilities, ends = pairs.probabilities, intervals(pairs.probabilities)
     outputs = dict.fromkeys(BY_LEVEL, Output(pairs.sisters | {LEVEL: len(ends[0])}))
     outputs["quantile_score"] = Output(pairs.sisters | {QUANTILE: len(probabilities)})
@@ -70,7 +72,7 @@ def score(prediction: Prediction, observed: Any) -> xr.Dataset:
         in_sample=pairs.in_sample,
         status=pairs.status,
     )
-    return described(scores, score_names(pairs.units))
+    return set_attrs(scores, score_names(pairs.units))
 
 
 def score_names(units: str | None) -> dict[str, tuple[str, str | None]]:
@@ -100,17 +102,24 @@ def mean_scores(
     from sistercube.kernels.scoring import add_scores
 
     check_finite(observed)
-    cube = plain(bands if bands.ndim == 3 else bands[None])
+    cube = for_kernel(bands if bands.ndim == 3 else bands[None])
     flagged = np.zeros(len(observed), dtype=bool) if in_sample is None else in_sample > 0
     by_level = np.zeros((len(cube), len(ends[0]), len(BY_LEVEL)))
     by_quantile = np.zeros((len(cube), len(probabilities)))
     counts = np.zeros((len(cube), len(_COUNTS)), dtype="int64")
     add_scores(
-        cube, plain(observed), flagged, plain(probabilities), *ends, by_level, by_quantile, counts
+        cube,
+        for_kernel(observed),
+        flagged,
+        for_kernel(probabilities),
+        *ends,
+        by_level,
+        by_quantile,
+        counts,
     )
     scored = np.where(counts[:, :1] > 0, counts[:, :1], np.nan)
     result = {name: by_level[..., at] / scored for at, name in enumerate(BY_LEVEL)}
     result["quantile_score"] = by_quantile / scored
     result |= dict(zip(_COUNTS[:2] if in_sample is None else _COUNTS, counts.T, strict=False))
     result = result if bands.ndim == 3 else {name: values[0] for name, values in result.items()}
-    return result | {"status": outcome(status, bands, observed, counts[:, 0])}
+    return result | {"status": scoring_status(status, bands, observed, counts[:, 0])}

@@ -34,7 +34,7 @@ def test_a_large_cube_keeps_its_accuracy(make, monkeypatch):
     exact = sc.crowd(bands, observed)
     gappy = bands.where((bands.time != bands.time[3]) | (bands.sister != "sister0"))
     exact_gappy = sc.crowd(gappy, observed)
-    monkeypatch.setattr("sistercube.scores.wisdom.CHUNK_BYTES", 0)
+    monkeypatch.setattr("sistercube.scores.averaging.CHUNK_BYTES", 0)
     xr.testing.assert_identical(sc.crowd(bands, observed), exact)
     xr.testing.assert_allclose(sc.crowd(gappy, observed), exact_gappy, rtol=0, atol=1e-7)
 

@@ -1,4 +1,4 @@
-"""The wisdom of the crowd: the mean of the sisters' quantiles against each sister's own."""
+"""What averaging gains, the wisdom of the crowd: the mean of the sisters against each one."""
 
 import math
 from functools import partial
@@ -12,16 +12,16 @@ from sistercube.cube.names import LEVEL, QUANTILE, SISTER, TIME, is_lazy
 from sistercube.cube.probabilities import intervals
 from sistercube.cube.problems import PARTIAL, Output, map_problems
 from sistercube.errors import InputError, Status
-from sistercube.scores.improvement import improved
+from sistercube.scores.improvement import saved_share
 from sistercube.scores.inputs import (
     Pairs,
     Prediction,
     check_finite,
-    described,
+    for_kernel,
     level_coordinate,
-    paired,
-    plain,
+    pair_up,
     scorable,
+    set_attrs,
 )
 from sistercube.scores.intervals import mean_scores
 
@@ -59,7 +59,7 @@ def crowd(prediction: Prediction, observed: Any) -> xr.Dataset:
     >>> sc.crowd(auxiliary, xr.DataArray([2.5], coords={"time": [0]}))["wisdom"].values
     array([0.5])
     """
-    pairs = paired(prediction, observed, "auxiliary_quantile")
+    pairs = pair_up(prediction, observed, "auxiliary_quantile")
     if not pairs.sisters:
         raise InputError(
             "crowd needs each sister's quantiles, and the prediction has no 'sister' dimension; "
@@ -100,12 +100,12 @@ def crowd(prediction: Prediction, observed: Any) -> xr.Dataset:
     result = result.assign_coords({LEVEL: level_coordinate(ends[0])})
     if SISTER in alone.indexes:
         result = result.assign_coords({SISTER: alone[SISTER].variable})
-    result = described(result[[*_NAMES, "n_observed", "status"]], _NAMES)
+    result = set_attrs(result[[*_NAMES, "n_observed", "status"]], _NAMES)
     return result if is_lazy(pairs.bands, pairs.observed) else result.compute()
 
 
 def _improvement(score: xr.Variable, benchmark: xr.Variable) -> xr.Variable:
-    return xr.apply_ufunc(improved, score, benchmark, dask="parallelized", output_dtypes=[float])
+    return xr.apply_ufunc(saved_share, score, benchmark, dask="parallelized", output_dtypes=[float])
 
 
 def _each_sister(pairs: Pairs, ends: tuple[np.ndarray, ...]) -> xr.Dataset:
@@ -133,13 +133,13 @@ def _score_steps(
     from sistercube.kernels.scoring import add_step_scores
 
     check_finite(observed)
-    bands = plain(bands)
+    bands = for_kernel(bands)
     result: dict[str, Any] = {
         "by_step": np.zeros((*bands.shape[:2], len(ends[0])), dtype=dtype),
         "totals": np.zeros((len(bands), len(ends[0]))),
         "counts": np.zeros(len(bands), dtype="int64"),
     }
-    add_step_scores(bands, plain(observed), *ends, *result.values())
+    add_step_scores(bands, for_kernel(observed), *ends, *result.values())
     return result | {"band_sum": bands.sum(axis=0)}
 
 
