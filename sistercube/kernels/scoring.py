@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sistercube.kernels.jit import kernel
+from sistercube.kernels.pinball import pinball_loss
 
 
 @kernel(inline="always")
@@ -51,8 +52,8 @@ def add_scores(
             counts[sister, 0] += 1
             counts[sister, 2] += flagged[step]
             for position in range(probabilities.size):
-                excess, p = value - bands[sister, step, position], probabilities[position]
-                by_quantile[sister, position] += max(p * excess, (p - 1) * excess)
+                excess = value - bands[sister, step, position]
+                by_quantile[sister, position] += pinball_loss(excess, probabilities[position])
             for at in range(levels.size):
                 low, high = bands[sister, step, lower[at]], bands[sister, step, upper[at]]
                 by_level[sister, at, 0] += (low <= value) & (value <= high)

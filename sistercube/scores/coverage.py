@@ -216,7 +216,7 @@ def misses(prediction: Prediction, observed: Any, *, level: float | None = None)
     issues = labels.pop(TIME)
     return pd.DataFrame(
         {
-            pairs.labels.name: when,
+            str(pairs.labels.name): when,
             **(
                 {ISSUE_TIME: issues}
                 if is_forecast(prediction) and pairs.labels.name == TIME

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ from sistercube.cube.problems import Output, map_problems
 from sistercube.cube.time import index_of, label
 from sistercube.errors import InputError, Status, warn
 
-Prediction = xr.Dataset | xr.DataArray | pd.DataFrame
+Prediction: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 PREDICTION = "the prediction"
 _OBSERVATIONS = "the observations"
 

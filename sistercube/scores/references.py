@@ -206,7 +206,7 @@ def _score_references(
         "raw": _member_quantiles(members[scored], probabilities),
         "climatology": np.where(np.isnan(monthly), all_year, monthly),
     }
-    result = {}
+    result: dict[str, Any] = {}
     for kind, quantiles in references.items():
         scores = mean_scores(quantiles, observed[scored], probabilities=probabilities, ends=ends)
         result |= {f"{kind}_{name}": scores[name] for name in ("coverage", "interval_score")}
