@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from sistercube.cube.chunks import CHUNK_BYTES
+from sistercube.cube.transforms import Transform
 from sistercube.errors import InputError, Status
 from sistercube.kernels.mixture import mixture_quantiles
 from sistercube.kernels.sisters import accumulate, sort_quantiles
 from sistercube.method.inputs import Clock, as_floats
 from sistercube.method.predictors import build
-from sistercube.method.transforms import Transform
 
 #: Inputs that hold the error model's state start with this.
 STATE = "state:"

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from sistercube.cube.time import Step
+from sistercube.cube.transforms import Transform
 from sistercube.error_models import Design, ErrorModel
 from sistercube.error_models.protocol import Variant
 from sistercube.error_models.updating import Updating
 from sistercube.errors import InputError
-from sistercube.method.transforms import Transform
 
 
 @dataclass(frozen=True)

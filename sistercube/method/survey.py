@@ -15,11 +15,11 @@ from sistercube.cube.names import TIME, describe, is_lazy, problem_dims
 from sistercube.cube.probabilities import intervals
 from sistercube.cube.problems import Output, first_fault, map_problems, problem_coords
 from sistercube.cube.time import span
+from sistercube.cube.transforms import OFFSET_SHARE
 from sistercube.errors import InputError, Status, warn
 from sistercube.method.inputs import COVARIATE, Frame, is_single, refuse_infinite
 from sistercube.method.mean_sister import summary
 from sistercube.method.settings import Settings
-from sistercube.method.transforms import OFFSET_SHARE
 
 _COUNTS = {
     "n_observed": "observations that were trained on",

@@ -14,6 +14,7 @@ from sistercube.cube.probabilities import probabilities_for, quantile_coordinate
 from sistercube.cube.problems import Output, first_fault, map_problems
 from sistercube.cube.seeds import checked_seed, key, repetition_labels
 from sistercube.cube.time import is_dated, time_step, water_years
+from sistercube.cube.transforms import Transform
 from sistercube.error_models import Context, resolve_error_model
 from sistercube.errors import InputError, Status, warn
 from sistercube.method import predictors as predictor_columns
@@ -32,7 +33,6 @@ from sistercube.method.settings import (
 )
 from sistercube.method.survey import Survey, survey
 from sistercube.method.trainer import Trainer
-from sistercube.method.transforms import Transform
 
 
 def fit(

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import sistercube as sc
+from sistercube.cube.transforms import Transform
 from sistercube.method.predictors import Surroundings, build
-from sistercube.method.transforms import Transform
 from tests.samples import river
 
 
