@@ -11,7 +11,6 @@ from sistercube.errors import InputError, SistercubeWarning
 
 if TYPE_CHECKING:
     from sistercube import baselines, paper, plot, toy
-    from sistercube.cube.netcdf import save
     from sistercube.error_models import ErrorModel
     from sistercube.hydrology import Model, sample_parameters, simulate
     from sistercube.method import Fit, fit, load_fit
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
         score,
         skill,
     )
+    from sistercube.storage.netcdf import save
     from sistercube.synthetic import synthetic_river
 
 __all__ = [
@@ -68,7 +68,7 @@ __all__ = [
 
 _SUBMODULES = ("baselines", "paper", "plot", "toy")
 _HOMES = {
-    "cube.netcdf": ("save",),
+    "storage.netcdf": ("save",),
     "error_models": ("ErrorModel",),
     "hydrology": ("Model", "sample_parameters", "simulate"),
     "method": ("Fit", "fit", "load_fit"),

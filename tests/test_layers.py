@@ -6,7 +6,7 @@ import pytest
 PACKAGE = Path(__file__).resolve().parents[1] / "sistercube"
 #: From the bottom up. A part may import only from itself and from the parts before it.
 LAYERS = (
-    *("_version", "errors", "progress", "kernels", "cube", "hydrology", "error_models"),
+    *("_version", "errors", "progress", "kernels", "cube", "storage", "hydrology", "error_models"),
     *("scores", "method", "synthetic", "toy", "baselines", "readers", "plot", "report"),
     *("paper", "pipeline", "cli", "__main__"),
 )
@@ -18,6 +18,11 @@ def imported(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
+
+
+def test_every_part_of_the_package_has_its_layer():
+    parts = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert {part.removesuffix(".py") for part in parts} - {"__init__"} == set(LAYERS)
 
 
 @pytest.mark.parametrize("part", LAYERS)

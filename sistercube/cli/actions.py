@@ -13,7 +13,6 @@ from sistercube.cli.running import run_into_folder, venue_for
 from sistercube.cube.arrays import as_array
 from sistercube.cube.faults import failed
 from sistercube.cube.names import PERIODS, QUANTILE, STATION
-from sistercube.cube.netcdf import open_stored, write
 from sistercube.cube.seeds import checked_seed
 from sistercube.cube.time import MONTHLY, span, time_step
 from sistercube.cube.units import convert
@@ -22,13 +21,15 @@ from sistercube.pipeline import Result, load_run
 from sistercube.pipeline.comparison import compare_record
 from sistercube.pipeline.continuation import warn_of_another_scale
 from sistercube.pipeline.engine import Venue
-from sistercube.pipeline.folder import holds_run
 from sistercube.pipeline.options import Options, aggregated, prepare, require
 from sistercube.pipeline.result import continue_run
 from sistercube.pipeline.running import run_record
 from sistercube.pipeline.tables import write_scores
 from sistercube.readers import understand
 from sistercube.scores import score
+from sistercube.storage.folder import holds_run
+from sistercube.storage.netcdf import write
+from sistercube.storage.opening import open_stored
 from sistercube.synthetic import SOURCE, synthetic_river
 
 

@@ -18,19 +18,21 @@ from sistercube.cli.cluster import cannot_see, connected
 from sistercube.cli.flags import Flags
 from sistercube.cube.faults import failed
 from sistercube.cube.names import SISTER
-from sistercube.cube.netcdf import open_stored
 from sistercube.errors import InputError, collecting_warnings
 from sistercube.pipeline import Result
 from sistercube.pipeline.engine import Venue
-from sistercube.pipeline.folder import (
-    check_identity,
-    checkpoints,
+from sistercube.pipeline.store import DiskStore
+from sistercube.progress import showing_progress
+from sistercube.readers import expand_paths
+from sistercube.storage.checkpoints import check_identity, checkpoints, is_unfinished
+from sistercube.storage.folder import (
     holds_run,
-    is_unfinished,
     refuse_earlier_run,
+    refuse_foreign_files,
     refuse_input_in,
 )
-from sistercube.progress import showing_progress
+from sistercube.storage.lock import locked
+from sistercube.storage.opening import open_stored
 
 # These change how a run is carried out or written, not its numbers.
 _INCIDENTAL = ("words", "out", "workers", "scheduler", "resume", "overwrite", "cubes", "no_report")
@@ -39,7 +41,7 @@ _PATHS = ("files", "observed", "stations", "run_dir")
 
 def _input_paths(flags: Flags) -> list[Path]:
     paths = [*flags.get("files", ()), *(flags.get("observed") or ()), flags.get("stations")]
-    return [Path(path) for path in paths if path is not None and Path(path).exists()]
+    return [p for path in paths if path is not None for p in expand_paths(path) if p.exists()]
 
 
 def _identity(flags: Flags) -> dict[str, str]:
@@ -100,8 +102,20 @@ def run_into_folder(
     flags: Flags, read: Callable[[], xr.Dataset], work: Callable[[xr.Dataset, Venue], Result]
 ) -> int:
     """Read, work, write and print. Finished parts wait in the folder until all are done."""
+    with locked(Path(flags["out"])):
+        return _run_into_locked_folder(flags, read, work)
+
+
+def _run_into_locked_folder(
+    flags: Flags, read: Callable[[], xr.Dataset], work: Callable[[xr.Dataset, Venue], Result]
+) -> int:
     out, resume = Path(flags["out"]), bool(flags.get("resume"))
     refuse_input_in(out, _input_paths(flags))
+    written = ["record.nc", "fit.nc", "scores.nc", "scores.csv", "prediction.nc", "prediction.csv"]
+    written += ["report.html"] * (not flags["no_report"]) + ["parameters.nc"] * bool(
+        flags.get("model")
+    )
+    refuse_foreign_files(out, written)
     if not resume and not flags["overwrite"]:
         if is_unfinished(out):
             raise InputError(
@@ -116,7 +130,8 @@ def run_into_folder(
     if resume and not flags["overwrite"] and holds_run(out) and not is_unfinished(out):
         return _finished_already(out, identity, flags)
     try:
-        with checkpoints(out, identity, resume) as store:
+        with checkpoints(out, identity, resume) as kept:
+            store = DiskStore(kept.path)
             with venue_for(flags) as venue:
                 provenance = {**venue.provenance, "identity": json.dumps(identity)}
                 provenance["reading"] = record.attrs.get("reading", "{}")

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from sistercube.cube.grids import with_own_grid_mapping
 from sistercube.cube.names import (
     ISSUE_TIME,
     LEAD_TIME,
@@ -50,7 +51,7 @@ def as_numbers(given: Any, variable: str, what: str) -> xr.DataArray:
                 f"the Dataset given as {what} has no {variable!r}, only "
                 f"{listing(given.data_vars)}; pass the variable itself"
             )
-        given = given[variable]
+        given = with_own_grid_mapping(given)[variable]
     if isinstance(given, pd.Series | pd.DataFrame):
         given = _from_table(given, variable, what)
     if not isinstance(given, xr.DataArray):
@@ -62,7 +63,7 @@ def as_numbers(given: Any, variable: str, what: str) -> xr.DataArray:
         raise InputError(
             f"{what} must hold numbers, not {given.dtype}; convert with .astype(float)"
         )
-    return without_pint(given)
+    return without_pint(with_own_grid_mapping(given))
 
 
 def as_dataset(given: Any, what: str) -> xr.Dataset:
@@ -80,7 +81,7 @@ def as_dataset(given: Any, what: str) -> xr.Dataset:
             f"{what} must be an xarray.Dataset, not {type(given).__name__}; sistercube.read makes "
             "one from a file"
         )
-    return without_pint(given)
+    return without_pint(with_own_grid_mapping(given))
 
 
 def without_pint(cube: Cube) -> Cube:

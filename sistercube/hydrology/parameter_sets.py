@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.cf import FORMAT_VERSION
 from sistercube.cube.names import SISTER, describe, listing, problem_dims
 from sistercube.cube.seeds import key
 from sistercube.errors import InputError
 from sistercube.hydrology.box import check_limits
 from sistercube.hydrology.definition import Definition
+from sistercube.storage.versions import FORMAT_VERSION
 
 # What PyMC, ArviZ and pandas call the dimensions that run over parameter sets.
 _DRAW_DIMS = ("chain", "draw", "sample", "index")

@@ -11,7 +11,6 @@ import xarray as xr
 from sistercube._version import __version__
 from sistercube.cube.align import match_problems
 from sistercube.cube.arrays import as_array
-from sistercube.cube.cf import FORMAT_VERSION
 from sistercube.cube.checks import whole_number
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import REPETITION, SISTER, TIME, describe, is_lazy, listing, problem_dims
@@ -28,6 +27,7 @@ from sistercube.hydrology.forcing import ForcingCheck, numbered, worst_over_sist
 from sistercube.hydrology.models import resolve_model
 from sistercube.hydrology.record import as_record, model_inputs, to_model_units, warmup_steps
 from sistercube.hydrology.settings import Settings
+from sistercube.storage.versions import FORMAT_VERSION
 
 _FIT = {
     "calibration_nse": "Nash-Sutcliffe efficiency of the mean sister in calibration",

@@ -8,12 +8,13 @@ import xarray as xr
 
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import SISTER, is_lazy, problem_dims
-from sistercube.cube.netcdf import open_stored, write
 from sistercube.cube.periods import PeriodLike
 from sistercube.error_models import ERROR_MODELS, resolve_error_model
 from sistercube.errors import InputError
 from sistercube.method.prediction import predict
 from sistercube.method.settings import Settings
+from sistercube.storage.netcdf import write
+from sistercube.storage.opening import open_stored
 
 
 class Fit:

@@ -11,13 +11,13 @@ import xarray as xr
 from dask.callbacks import Callback
 
 from sistercube.cube.checks import whole_number
-from sistercube.cube.files import whole_file
 from sistercube.cube.names import listing
-from sistercube.cube.netcdf import save
 from sistercube.cube.seeds import checked_seed
 from sistercube.errors import InputError
 from sistercube.paper.experiments import EXPERIMENTS, Setup, experiment, setup_of
 from sistercube.paper.verdict import Verdict, compare
+from sistercube.storage.files import whole_file
+from sistercube.storage.netcdf import save
 
 # The share of an experiment's progress that is left for its tables and figures.
 _WRITING = 0.05

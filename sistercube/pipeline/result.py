@@ -12,7 +12,6 @@ from typing import Any
 import xarray as xr
 
 from sistercube.cube.names import SISTER, TIME, describe, in_order, problem_dims
-from sistercube.cube.netcdf import open_stored, write
 from sistercube.cube.periods import PeriodLike
 from sistercube.errors import InputError, collecting_warnings, warn
 from sistercube.hydrology import resolve_model
@@ -22,10 +21,12 @@ from sistercube.method.fitted import check_savable, settings_of
 from sistercube.method.prediction import CUBES
 from sistercube.pipeline.continuation import ContinuationJob, continuation_inputs, with_failed_kept
 from sistercube.pipeline.engine import Venue, carry_out
-from sistercube.pipeline.folder import refuse_earlier_run, replacing_run
 from sistercube.pipeline.job import Groups, cubes_of
 from sistercube.pipeline.options import Options
 from sistercube.pipeline.tables import write_prediction, write_scores
+from sistercube.storage.folder import refuse_earlier_run, replacing_run
+from sistercube.storage.netcdf import write
+from sistercube.storage.opening import open_stored
 
 _MOST_TOLD = 70
 

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from sistercube.cube.files import whole_file
 from sistercube.pipeline.parts import Piece
+from sistercube.storage.files import whole_file
 
 
 class Store(Protocol):

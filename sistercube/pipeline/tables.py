@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.chunks import CHUNK_BYTES, limit_problems
-from sistercube.cube.files import whole_file
 from sistercube.cube.names import LEVEL, QUANTILE, TIME, problem_dims
 from sistercube.cube.periods import sortable_times
 from sistercube.cube.time import is_dated
 from sistercube.pipeline.parts import blocks
+from sistercube.storage.files import whole_file
 
 _NUMBER = "%.9g"
 

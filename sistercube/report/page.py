@@ -10,7 +10,6 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from sistercube.cube.files import whole_file
 from sistercube.cube.time import is_dated, span
 from sistercube.plot.bands import is_flashy
 from sistercube.plot.labels import percent, quantity, with_units
@@ -21,6 +20,7 @@ from sistercube.report.packing import pack, pack_floats, pack_time
 from sistercube.report.reading import Run, Values, open_run
 from sistercube.scores.distribution import median_of
 from sistercube.scores.intervals import BY_LEVEL
+from sistercube.storage.files import whole_file
 
 #: The overview lists this many problems, the worst first, and each has a page.
 MOST_ROWS = 500

@@ -23,12 +23,12 @@ from sistercube.cube.names import (
     TIME,
     problem_dims,
 )
-from sistercube.cube.netcdf import open_stored
 from sistercube.cube.probabilities import intervals
 from sistercube.cube.time import Step, index_of, is_dated, time_step
 from sistercube.errors import InputError
 from sistercube.plot.labels import map_dims, readable_units
 from sistercube.scores.inputs import level_position
+from sistercube.storage.opening import open_stored
 
 #: A problem's position along each of the problem dimensions.
 Place = tuple[int, ...]

@@ -6,10 +6,9 @@ import pytest
 import xarray as xr
 
 import sistercube as sc
-from sistercube.cube.cf import FORMAT_VERSION
 from sistercube.error_models import ERROR_MODELS
 
-FOLDERS = [Path(__file__).parent / str(version) for version in range(1, FORMAT_VERSION + 1)]
+FOLDERS = sorted(path for path in Path(__file__).parent.iterdir() if path.name.isdigit())
 FITS = [path for folder in FOLDERS for path in sorted(folder.glob("fits/*.nc"))]
 
 

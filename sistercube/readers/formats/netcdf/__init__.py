@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.cf import FORMAT_VERSION
 from sistercube.cube.chunks import CHUNK_BYTES, limit_problems, pieces
 from sistercube.cube.names import LEAD_TIME, LEVEL, QUANTILE, SISTER, STATION, TIME, listing
 from sistercube.errors import InputError
@@ -17,6 +16,7 @@ from sistercube.readers.formats.netcdf.times import decode_duration, find_times,
 from sistercube.readers.meaning.names import key_role, place_role, square_kilometres
 from sistercube.readers.options import Options
 from sistercube.readers.source import Series, Source
+from sistercube.storage.versions import FORMAT_VERSION
 
 #: Single series are loaded while all the files together stay below this.
 _IN_MEMORY_BYTES = 256 * 2**20

@@ -84,3 +84,24 @@ def test_a_runs_files_pass_the_cf_checker_without_errors(tmp_path, make):
         )
         assert passed, report.read_text()
         assert not crashed
+
+
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_lazy_messages_are_written_with_the_rest(tmp_path, shape):
+    texts = xr.DataArray(np.full(shape, "too few m³", object), dims=["station"][: len(shape)])
+    lazy = texts.copy(data=dask.array.from_array(texts.values, chunks=1))
+    sc.save(lazy.to_dataset(name="message"), tmp_path / "a.nc")
+    assert (xr.load_dataset(tmp_path / "a.nc")["message"] == "too few m³").all()
+
+
+@pytest.mark.parametrize("named", ["crs", "wgs84: lat lon crs: easting northing"])
+def test_the_grid_mapping_is_the_one_that_the_input_names(tmp_path, named):
+    record = sister_record(northing=2, easting=1)
+    for name in list(record.data_vars):
+        record[name].attrs["grid_mapping"] = named
+    kinds = {"wgs84": "latitude_longitude", "utm": "transverse_mercator", "crs": "sinusoidal"}
+    record = record.assign({n: ((), 0, {"grid_mapping_name": kind}) for n, kind in kinds.items()})
+    sc.save(sc.fit(record, record).predict(record)[["predictive_quantile"]], tmp_path / "a.nc")
+    written = xr.load_dataset(tmp_path / "a.nc")
+    mapping = written[written["predictive_quantile"].attrs["grid_mapping"]]
+    assert mapping.attrs["grid_mapping_name"] == "sinusoidal"

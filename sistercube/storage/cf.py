@@ -10,12 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from sistercube._version import __version__
-from sistercube.cube.names import STATION, TIME, describe
+from sistercube.cube.grids import grid_mapping_of, horizontal_axes
+from sistercube.cube.names import ISSUE_TIME, STATION, TIME, describe
 from sistercube.cube.time import is_dated
 from sistercube.cube.units import canonical
-
-#: Raise it when a stored file changes its meaning, and teach the loaders the old one.
-FORMAT_VERSION = 1
+from sistercube.storage.versions import FORMAT_VERSION
 
 _KNOWN: dict[Hashable, dict[Hashable, Any]] = {
     "latitude": {**describe("latitude", "degrees_north"), "standard_name": "latitude"},
@@ -58,12 +57,20 @@ def _describe_variable(name: Hashable, variable: xr.Variable, dataset: xr.Datase
     if name in dataset.dims and variable.dtype.kind in "fiumM":
         variable.encoding["_FillValue"] = None
     # Many programs, and CF before 1.9, have no 64-bit integers.
-    if name == TIME and TIME in dataset.indexes and is_dated(dataset):
+    if name in (TIME, ISSUE_TIME) and name in dataset.coords and _holds_dates(variable):
         variable.encoding.update(dtype="float64", _FillValue=None)
+        if getattr(variable.values.flat[0], "calendar", "standard") in ("standard", "julian"):
+            variable.attrs["units_metadata"] = "leap_seconds: none"
     elif name in dataset.dims and variable.dtype == "int64" and (abs(variable) < 2**31).all():
         variable.encoding["dtype"] = "int32"
     if _is_label(name, variable):
         variable.encoding.update(dtype="S1", char_dim_name=f"{name}_length")
+
+
+def _holds_dates(variable: xr.Variable) -> bool:
+    return variable.size > 0 and (
+        variable.dtype.kind == "M" or hasattr(variable.values.flat[0], "calendar")
+    )
 
 
 def _is_label(name: Hashable, variable: xr.Variable) -> bool:
@@ -79,9 +86,10 @@ def _is_label(name: Hashable, variable: xr.Variable) -> bool:
 def _link_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Turn auxiliary coordinates into plain variables that the data variables point to."""
     auxiliary = {n: c for n, c in dataset.coords.items() if n not in dataset.dims}
-    mappings = [n for n, c in auxiliary.items() if {"grid_mapping_name", "crs_wkt"} & set(c.attrs)]
-    axes = {n for n, c in dataset.coords.items() if c.attrs.get("axis") in ("X", "Y")}
-    axes |= {"x", "y", "lon", "lat", "rlon", "rlat", "longitude", "latitude"}
+    mapping, axes = grid_mapping_of(dataset), set(horizontal_axes(dataset))
+    # A curvilinear grid's dimensions are known only by the coordinates that lie over them.
+    for name in {"lat", "latitude"} & set(auxiliary):
+        axes |= set(auxiliary[name].dims) if auxiliary[name].ndim == 2 else set()
     unused = set(auxiliary)
     auxiliary |= {n: c for n, c in dataset.coords.items() if _is_label(n, c.variable)}
     for name in dataset.data_vars:
@@ -90,8 +98,8 @@ def _link_coordinates(dataset: xr.Dataset) -> xr.Dataset:
         unused -= set(own)
         if own:
             variable.attrs["coordinates"] = " ".join(map(str, own))
-        if mappings and axes & set(variable.dims):
-            variable.attrs["grid_mapping"] = str(mappings[0])
+        if mapping is not None and axes & set(variable.dims):
+            variable.attrs["grid_mapping"] = str(mapping)
     plain = dataset.reset_coords()
     if unused:
         plain.attrs["coordinates"] = " ".join(sorted(map(str, unused)))
@@ -106,10 +114,7 @@ def as_cf(dataset: xr.Dataset) -> xr.Dataset:
         _describe_variable(name, variable, dataset)
     attrs = {key: _storable(value) for key, value in dataset.attrs.items() if key != "featureType"}
     if TIME in dataset.indexes and is_dated(dataset):
-        time = dataset.variables[TIME]
-        time.attrs.update(standard_name="time", axis="T")
-        if getattr(dataset.get_index(TIME), "calendar", "standard") in ("standard", "julian"):
-            time.attrs["units_metadata"] = "leap_seconds: none"
+        dataset.variables[TIME].attrs.update(standard_name="time", axis="T")
     if STATION in dataset.coords and TIME in dataset.dims:
         dataset.variables[STATION].attrs["cf_role"] = "timeseries_id"
         attrs["featureType"] = "timeSeries"

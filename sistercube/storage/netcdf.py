@@ -1,4 +1,4 @@
-"""Write NetCDF from one process, slab by slab, and open what was written."""
+"""Write NetCDF from one process, slab by slab."""
 
 import os
 from collections.abc import Hashable
@@ -11,13 +11,15 @@ import xarray as xr
 from dask.array.core import slices_from_chunks
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from sistercube.cube.cf import FORMAT_VERSION, as_cf
+from sistercube.cube.arrays import without_pint
 from sistercube.cube.execution import stream
 from sistercube.cube.faults import warn_of_lost_sisters, warn_of_statuses
-from sistercube.cube.files import whole_file
 from sistercube.errors import InputError
+from sistercube.storage.cf import as_cf
+from sistercube.storage.files import append_checksum, whole_file
 
-_COMPRESSION = {"zlib": True, "complevel": 1, "shuffle": True}
+# Lazy objects could be anything, such as dates. These are known to be text.
+_TEXTS = ("message", "findings")
 
 
 def save(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> None:
@@ -61,16 +63,16 @@ def save(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> No
 
 def write(dataset: xr.Dataset, path: str | os.PathLike[str], *, compress: bool = False) -> None:
     """Do the work of `save`, without its warnings."""
-    dataset = as_cf(dataset)
+    dataset = as_cf(without_pint(dataset))
     lazy = {
         name: variable
         for name, variable in dataset.variables.items()
-        if variable.chunks is not None and variable.dtype.kind in "fiub" and variable.size
+        if variable.chunks is not None and variable.size and _is_plain(name, variable)
     }
     rest = dataset.drop_vars(list(lazy)).compute()
     for variable in rest.variables.values():
-        if compress and variable.ndim and variable.dtype.kind in "fiub":
-            variable.encoding.update(_COMPRESSION)
+        if variable.ndim and variable.size and variable.dtype.kind in "fiubmM":
+            variable.encoding.update(_filters(compress))
     with whole_file(path) as temporary:
         # Opening it plainly first gives the system's own reason when it cannot be written.
         temporary.touch()
@@ -82,12 +84,30 @@ def write(dataset: xr.Dataset, path: str | os.PathLike[str], *, compress: bool =
             if "NetCDF" not in str(error):
                 raise
             raise OSError(f"{path} could not be written ({error}); is the disk full?") from error
+        append_checksum(temporary)
+
+
+def _is_plain(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a lazy variable's values go to the file as they are: numbers, flags or text."""
+    is_text = variable.dtype.kind == "O" and name in _TEXTS
+    return is_text or variable.dtype.kind in "fiub"
+
+
+def _filters(compress: bool) -> dict[str, Any]:
+    """How chunks are stored: always with a checksum, so that damage does not read as values."""
+    return {"fletcher32": True} | (
+        {"zlib": True, "complevel": 1, "shuffle": True} if compress else {}
+    )
 
 
 def _create(file: Any, name: Hashable, variable: xr.Variable, compress: bool) -> Any:
     for dim, size in variable.sizes.items():
         if dim not in file.dimensions:
             file.createDimension(dim, size)
+    if variable.dtype.kind == "O":
+        target = file.createVariable(name, str, variable.dims)
+        target.setncatts(variable.attrs)
+        return target
     is_flag = variable.dtype.kind == "b"
     target = file.createVariable(
         name,
@@ -97,7 +117,7 @@ def _create(file: Any, name: Hashable, variable: xr.Variable, compress: bool) ->
         # Slabs that match the file's chunks are written in one piece, and need no cache.
         chunksizes=variable.data.chunksize or None,
         chunk_cache=2**20,
-        **(_COMPRESSION if compress and variable.ndim else {}),
+        **(_filters(compress) if variable.ndim else {}),
     )
     target.set_auto_maskandscale(False)
     target.setncatts({**variable.attrs, **({"dtype": "bool"} if is_flag else {})})
@@ -120,32 +140,10 @@ def _append(variables: dict[Hashable, xr.Variable], path: Path, compress: bool) 
         def write_slab(position: int, values: np.ndarray) -> None:
             target, where = slabs[position]
             with NETCDF4_PYTHON_LOCK:
-                target[where or ...] = np.asarray(values, dtype=target.dtype)
+                kind = object if target.dtype is str else target.dtype
+                target[where or ...] = np.asarray(values, dtype=kind)
 
         stream(tasks, write_slab)
     finally:
         with NETCDF4_PYTHON_LOCK:
             file.close()
-
-
-def open_stored(path: str | os.PathLike[str], what: str, **options: Any) -> xr.Dataset:
-    """Open a file that this package wrote, refusing one of a newer format than it knows."""
-    if not Path(path).is_file():
-        raise InputError(f"there is no file {path}; give the path of {what}")
-    try:
-        dataset = xr.open_dataset(path, engine="netcdf4", **options)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is not a whole NetCDF file ({error}); give the path of {what}"
-        ) from None
-    version = dataset.attrs.get("format_version")
-    if not isinstance(version, int | np.integer):
-        dataset.close()
-        raise InputError(f"{path} is not {what}: it has no sistercube format version")
-    if version > FORMAT_VERSION:
-        dataset.close()
-        raise InputError(
-            f"{path} has format version {version}, and this sistercube reads up to version "
-            f"{FORMAT_VERSION}; upgrade sistercube"
-        )
-    return dataset
