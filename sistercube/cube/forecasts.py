@@ -107,6 +107,9 @@ def _along_lead_time(array: xr.DataArray, what: str, step: Step | None) -> xr.Da
             f"{what} have issue times and a dimension of valid times; file them over (issue_time, "
             "lead_time), or write them to a file and let sistercube.read do so"
         )
+    if TIME in array.dims and is_dated(array):
+        array = _from_issue_on(array, what)
+        stated = None
     if TIME in array.coords and array[TIME].dtype.kind in "MO":
         stated = _lead_of_valid_times(array, stated, what)
     if stated is None:
@@ -124,6 +127,17 @@ def _along_lead_time(array: xr.DataArray, what: str, step: Step | None) -> xr.Da
         array = array.rename({stated.dims[0]: LEAD_TIME})
     array = array.assign_coords({LEAD_TIME: leads})
     return array if leads.is_monotonic_increasing else array.sortby(LEAD_TIME)
+
+
+def _from_issue_on(array: xr.DataArray, what: str) -> xr.DataArray:
+    """One forecast along its valid times, without the past and the padding that files add."""
+    ahead = (array[TIME] >= array[ISSUE_TIME]).values.ravel()
+    if array.chunks is None:
+        ahead &= array.notnull().any([dim for dim in array.dims if dim != TIME]).values
+    if not ahead.any():
+        issue = label(array[ISSUE_TIME].values.flat[0])
+        raise InputError(f"{what} have no value from their issue at {issue} on; check issue_time")
+    return array.isel({TIME: ahead})
 
 
 def _lead_of_valid_times(array: xr.DataArray, stated: xr.Variable | None, what: str) -> xr.Variable:

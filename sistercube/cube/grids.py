@@ -18,7 +18,7 @@ def is_grid_mapping(variable: xr.Variable | xr.DataArray) -> bool:
 
 
 def horizontal_axes(cube: xr.DataArray | xr.Dataset) -> dict[Hashable, bool]:
-    """The dimensions that run east and north, and for each whether it is in degrees of the globe."""
+    """The dimensions that run east and north, and whether each is geographic."""
     axes = {}
     for dim in cube.dims:
         attrs = cube.coords[dim].attrs if dim in cube.coords else {}

@@ -28,6 +28,7 @@ _AMOUNTS: dict[str, tuple[str, Kind, float]] = {
     "cm": (r"cm", "depth", 10.0),
     "m": (r"m|met(?:er|re)s?(?:ofwaterequivalent)?|mofwaterequivalent", "depth", 1000.0),
     "in": (r"in|inch|inches", "depth", 25.4),
+    "ft": (r"ft|f(?:ee|oo)t", "depth", 1000 * _FOOT),
     "kg m-2": (r"kgm-2|kg/m2", "depth", 1.0),
     "m3": (r"m3|cbm|cubicmet(?:er|re)s?|met(?:er|re)s?3", "volume", 1.0),
     "l": (r"l|lit(?:er|re)s?|dm3", "volume", 1e-3),

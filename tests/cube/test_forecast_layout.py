@@ -54,7 +54,8 @@ def test_one_issue_may_lie_along_its_lead_times_or_its_valid_times():
     one = ARCHIVE.isel(issue_time=1)
     by_valid_time = one.rename(lead_time="time").assign_coords(time=pd.to_datetime(VALID[1]))
     assert (is_forecast(one), is_forecast(by_valid_time)) == (True, False)
-    for given in (one, by_valid_time, as_ecmwf(ARCHIVE).isel(time=1)):
+    padded = by_valid_time.reindex(time=pd.date_range("2000-12-30", "2001-01-20"))
+    for given in (one, by_valid_time, padded, as_ecmwf(ARCHIVE).isel(time=1)):
         forecasts = as_forecasts(given, "sister_prediction", "the sisters")
         xr.testing.assert_equal(forecasts.drop_vars("time"), ARCHIVE.isel(issue_time=[1]))
 

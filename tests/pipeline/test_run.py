@@ -206,7 +206,7 @@ def test_names_stay_text_in_the_csv_files(tmp_path):
 def test_a_write_that_fails_leaves_the_earlier_run_intact(result, tmp_path, monkeypatch, stage):
     result.save(tmp_path, report=False)
     before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
-    from sistercube.cube import files
+    from sistercube.storage import files
 
     def replace(source, target, real=files.os.replace):
         if target.name == stage and target.parent != tmp_path:
