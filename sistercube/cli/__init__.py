@@ -20,7 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in (*commands.ALL, reproduce):
-    app.command()(command)
+    app.command(cls=commands.GroupedHelp)(command)
 
 
 def _version(wanted: bool) -> None:
@@ -64,6 +64,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _fail(error, 2)
         except OSError as error:
             return _fail(error, 1)
+        except RuntimeError as error:
+            if not str(error).startswith("NetCDF:"):
+                raise
+            return _fail(f"a NetCDF file is damaged ({error}); restore it from a copy", 2)
         except SystemExit as done:
             interrupted = done.code == 130
             return _fail("interrupted", 1) if interrupted else int(done.code or 0)

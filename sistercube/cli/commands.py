@@ -6,9 +6,28 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from sistercube.cli import flags as f
 from sistercube.cli.forking import prepare_workers
+
+
+class GroupedHelp(TyperCommand):
+    """A command whose --help lists the usual flags first, and the rest under headings."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        rows: dict[str | None, list[tuple[str, str]]] = {"Arguments": []}
+        rows |= {heading: [] for heading in f.HEADINGS}
+        parameters = sorted(self.get_params(ctx), key=lambda p: p.name in ("config", "help"))
+        for parameter in parameters:
+            is_argument = parameter.param_type_name == "argument"
+            heading = "Arguments" if is_argument else getattr(parameter, "rich_help_panel", None)
+            if (row := parameter.get_help_record(ctx)) is not None:
+                rows[heading].append(row)
+        for heading, own in rows.items():
+            if own:
+                with formatter.section(heading or "Options"):
+                    formatter.write_dl(own)
 
 
 def _reading(
@@ -16,6 +35,7 @@ def _reading(
     units: f.Units = None,
     area: f.Area = None,
     latitude: f.Latitude = None,
+    repair: f.Repair = False,
     along: f.Along = None,
     stations: f.Stations = None,
     stamp: f.Stamp = None,
@@ -42,16 +62,24 @@ def _method(
     levels: f.Levels = None,
     transform: f.Transform = None,
     predictors: f.Predictors = None,
+    attributes: f.Attributes = None,
     floor: f.Floor = None,
     update: f.Update = None,
     water_year_start: f.WaterYear = None,
 ) -> None: ...
 
 
-def _cluster(workers: f.Workers = None, scheduler: f.Scheduler = None) -> None: ...
+def _cluster(
+    workers: f.Workers = None,
+    scheduler: f.Scheduler = None,
+    wait_for_workers: f.WaitForWorkers = None,
+) -> None: ...
 
 
 def _writing(
+    threshold: f.Threshold = None,
+    traces: f.Traces = None,
+    format: f.Format = None,
     cubes: f.Cubes = False,
     no_report: f.NoReport = False,
     resume: f.Resume = False,
@@ -92,12 +120,17 @@ def demo(
 
 
 @_command(_method, _reading, _cluster, _writing)
-def run(files: f.Files, out: f.Out, error_model: f.ErrorModel = None) -> None:
+def run(
+    files: f.Files, out: f.Out, error_model: f.ErrorModel = None, config: f.Config = None
+) -> None:
     """From a record to scored bands.
 
     With --model, the files hold forcing and observations. Without, they hold observations and
-    sisters. Periods are written like 2006:2012 or 2006-10-01:2012-09-30. Those left out share the
-    free observed years evenly.
+    sisters. Periods that are left out share the observed years evenly.
+
+    \b
+      sistercube run river.csv --model gr4j --error-model blend --out out
+      sistercube run simulations.csv --observed gauge.csv --error-model blend --out out
     """
 
 

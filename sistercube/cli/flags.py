@@ -7,18 +7,37 @@ from typing import Annotated, Any
 
 import typer
 
+from sistercube.cli.config import read_config
 from sistercube.errors import InputError
 
 #: A command's arguments by name, and under "words" the command line itself.
 Flags = Mapping[str, Any]
 
 
-def _flag(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, show_default=False)
+# The headings of --help, in their order. Flags without one are the usual ones, and come first.
+_PERIODS = "Periods (2006:2012, 2006-10-01:2012-09-30, 2013: or 2001:2004,2009:2012)"
+_SISTERS = "Sisters from a built-in model"
+_BANDS = "Bands"
+_READING = "Reading files (try them with: sistercube inspect)"
+_OUTPUT = "Output"
+_CLUSTER = "Many stations"
+HEADINGS = (None, _PERIODS, _SISTERS, _BANDS, _READING, _OUTPUT, _CLUSTER)
 
 
-def _switch(name: str, text: str) -> Any:
-    return typer.Option(name, help=text)
+def _flag(name: str, metavar: str, text: str, heading: str | None = None) -> Any:
+    return typer.Option(
+        name, metavar=metavar, help=text, show_default=False, rich_help_panel=heading
+    )
+
+
+def _switch(name: str, text: str, heading: str | None = None) -> Any:
+    return typer.Option(name, help=text, rich_help_panel=heading)
+
+
+def _take_defaults(context: typer.Context, path: Path | None) -> Path | None:
+    if path is not None:
+        context.default_map = read_config(path, {str(p.name): p for p in context.command.params})
+    return path
 
 
 Text = str | None
@@ -26,70 +45,151 @@ Texts = list[str] | None
 Whole = int | None
 Number = float | None
 
-Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="Tables, workbooks, NetCDF or Zarr.")
+_FILES = "Tables, workbooks, NetCDF, Zarr, or agencies' formats."
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help=_FILES)]
+RecentFiles = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[RECENT_FILE...]", help="Forcing and observations since the run."),
 ]
 RunDir = Annotated[Path, typer.Argument(metavar="RUN_DIR", help="The folder of an earlier run.")]
 Out = Annotated[Path, _flag("--out", "DIR", "The folder to write.")]
+Config = Annotated[
+    Path | None,
+    typer.Option(
+        "--config",
+        metavar="FILE",
+        help="Take flags from a TOML file, such as a run's settings.toml.",
+        is_eager=True,
+        callback=_take_defaults,
+    ),
+]
 
 Model = Annotated[
     Text,
     _flag("--model", "NAME", "gr4j, cemaneige-gr4j or gr2m. Without one, the files hold sisters."),
 ]
-Calibrate = Annotated[Text, _flag("--calibrate", "A:B", "The period that calibrates the model.")]
-Train = Annotated[Text, _flag("--train", "A:B", "The period on which the errors are learnt.")]
-Predict = Annotated[Text, _flag("--predict", "A:B", "The period that gets bands.")]
-Sisters = Annotated[Whole, _flag("--sisters", "N", "How many sisters to draw (1000).")]
-Method = Annotated[Text, _flag("--method", "NAME", "posterior (default), perturb or random.")]
-Bounds = Annotated[
-    Texts, _flag("--bounds", "x1=10:2000", "A parameter's bounds, or its fixed value. Repeatable.")
-]
-Warmup = Annotated[Whole, _flag("--warmup", "STEPS", "The model's warm-up (a year).")]
-Step = Annotated[Text, _flag("--step", "monthly", "Aggregate the input to months.")]
-Seed = Annotated[int, _flag("--seed", "N", "The seed of all random draws (0).")]
-
-_ERROR_MODELS = "quantile (default), linear, blend, forest, boosting, meta-gaussian or knn"
-ErrorModel = Annotated[
-    Text, _flag("--error-model", "NAME", f"{_ERROR_MODELS}. On real rivers blend is the best.")
-]
+_ERROR_MODELS = (
+    "quantile (the paper's, and the default), blend (best at a gauged river), forecast (the "
+    "default for ensemble forecasts) or regional (for ungauged rivers and grids). Also linear, "
+    "linear-boosting, network, forest, boosting, meta-gaussian, knn."
+)
+ErrorModel = Annotated[Text, _flag("--error-model", "NAME", _ERROR_MODELS)]
 ErrorModels = Annotated[
     Texts, _flag("--error-model", "NAME,...", "Those to compare (quantile,linear,forest,blend).")
 ]
-Variant = Annotated[Text, _flag("--variant", "V", "1, 2, 3 or mean (the error model's own).")]
-Levels = Annotated[Text, _flag("--levels", "0.8,0.95", "The bands (0.8,0.9,0.95,0.975,0.99).")]
-Transform = Annotated[Text, _flag("--transform", "NAME", "none, sqrt, log or box-cox[:POWER].")]
-Predictors = Annotated[
-    Text, _flag("--predictors", "lag1,season", "Predictors in place of the error model's own.")
-]
-Floor = Annotated[Text, _flag("--floor", "VALUE", "The least quantile: a number, none or auto.")]
 Update = Annotated[Whole, _flag("--update", "K", "Use observations up to K steps before.")]
-WaterYear = Annotated[Whole, _flag("--water-year-start", "MONTH", "Starts held-out years (10).")]
-
-Column = Annotated[
-    Texts, _flag("--column", "observed=Qmm", "Which column has a role; sister=GLOB. Repeatable.")
-]
-Units = Annotated[Texts, _flag("--units", "observed=m3/s", "A variable's units. Repeatable.")]
-Area = Annotated[Number, _flag("--area", "KM2", "The catchment's area, to convert discharge.")]
-Latitude = Annotated[Number, _flag("--latitude", "DEG", "For evaporation from temperature.")]
-Along = Annotated[Text, _flag("--along", "DIM", "Stack files along station, sister or time.")]
-Stations = Annotated[
-    Path | None, _flag("--stations", "TABLE", "Each station's area, latitude and periods.")
-]
-Stamp = Annotated[Text, _flag("--stamp", "start|end", "Which end of its step a time stamp marks.")]
 Observed = Annotated[
     list[Path] | None, _flag("--observed", "FILE", "A file of observations. Repeatable.")
 ]
-DateFormat = Annotated[Text, _flag("--date-format", "FORMAT", "Such as %d/%m/%Y.")]
-Missing = Annotated[Texts, _flag("--missing", "VALUE", "A code for missing data. Repeatable.")]
-Decimal = Annotated[Text, _flag("--decimal", ".|,", "The decimal mark, where it is ambiguous.")]
-Sheet = Annotated[Text, _flag("--sheet", "NAME", "The sheet of a workbook.")]
+Weather = Annotated[
+    Path | None, _flag("--weather", "FILE", "Ensemble weather. Without it, other years' is used.")
+]
+Horizon = Annotated[Whole, _flag("--horizon", "STEPS", "How far ahead to forecast.")]
 
-Cubes = Annotated[bool, _switch("--cubes", "Also write each sister's quantiles. They are large.")]
-NoReport = Annotated[bool, _switch("--no-report", "Do not write report.html.")]
-Workers = Annotated[Whole, _flag("--workers", "N", "Start a local cluster of N processes.")]
-Scheduler = Annotated[Text, _flag("--scheduler", "ADDRESS", "Join a running Dask cluster.")]
-Resume = Annotated[bool, _switch("--resume", "Do only what an interrupted run left undone.")]
-Overwrite = Annotated[bool, _switch("--overwrite", "Replace a run that is in the folder.")]
+Calibrate = Annotated[Text, _flag("--calibrate", "A:B", "Calibrates the model.", _PERIODS)]
+Train = Annotated[Text, _flag("--train", "A:B", "The errors are learnt on it.", _PERIODS)]
+Predict = Annotated[Text, _flag("--predict", "A:B", "Gets bands.", _PERIODS)]
+
+Sisters = Annotated[Whole, _flag("--sisters", "N", "How many to draw (1000).", _SISTERS)]
+Method = Annotated[
+    Text, _flag("--method", "NAME", "posterior (default), perturb or random.", _SISTERS)
+]
+Bounds = Annotated[
+    Texts,
+    _flag("--bounds", "x1=10:2000", "A parameter's bounds, or its value. Repeatable.", _SISTERS),
+]
+Warmup = Annotated[Whole, _flag("--warmup", "STEPS", "The model's warm-up (a year).", _SISTERS)]
+
+Levels = Annotated[
+    Text, _flag("--levels", "0.8,0.95", "Which bands (0.8,0.9,0.95,0.975,0.99).", _BANDS)
+]
+Variant = Annotated[
+    Text, _flag("--variant", "V", "1, 2, 3 or mean (the error model's own).", _BANDS)
+]
+Transform = Annotated[
+    Text, _flag("--transform", "NAME", "none, sqrt, log or box-cox[:POWER].", _BANDS)
+]
+Predictors = Annotated[
+    Text, _flag("--predictors", "lag1,season", "In place of the error model's own.", _BANDS)
+]
+Attributes = Annotated[
+    Text,
+    _flag(
+        "--attributes", "area,elevation", "What regional knows of a place (all), or none.", _BANDS
+    ),
+]
+Floor = Annotated[
+    Text, _flag("--floor", "VALUE", "The least quantile: a number, none or auto.", _BANDS)
+]
+WaterYear = Annotated[
+    Whole, _flag("--water-year-start", "MONTH", "Starts held-out years (10).", _BANDS)
+]
+Seed = Annotated[int, _flag("--seed", "N", "The seed of all random draws (0).", _BANDS)]
+
+Column = Annotated[
+    Texts, _flag("--column", "observed=Qmm", "A column's role; sister=GLOB. Repeatable.", _READING)
+]
+Units = Annotated[
+    Texts, _flag("--units", "observed=m3/s", "A variable's units. Repeatable.", _READING)
+]
+Area = Annotated[
+    Number, _flag("--area", "KM2", "The catchment's area, to convert discharge.", _READING)
+]
+Latitude = Annotated[
+    Number, _flag("--latitude", "DEG", "For evaporation from temperature.", _READING)
+]
+Repair = Annotated[
+    bool, _switch("--repair", "Fill short gaps and implausible values in the forcing.", _READING)
+]
+Step = Annotated[Text, _flag("--step", "daily|monthly", "Aggregate a finer record.", _READING)]
+Along = Annotated[
+    Text, _flag("--along", "DIM", "Files or columns are each a station, sister or time.", _READING)
+]
+Stations = Annotated[
+    Path | None,
+    _flag("--stations", "TABLE", "Each station's area, attributes and periods.", _READING),
+]
+Stamp = Annotated[
+    Text, _flag("--stamp", "start|end", "Which end of its step a time stamp marks.", _READING)
+]
+DateFormat = Annotated[Text, _flag("--date-format", "FORMAT", "Such as %d/%m/%Y.", _READING)]
+Missing = Annotated[
+    Texts, _flag("--missing", "VALUE", "A code for missing data. Repeatable.", _READING)
+]
+Decimal = Annotated[
+    Text, _flag("--decimal", ".|,", "The decimal mark, where it is ambiguous.", _READING)
+]
+Sheet = Annotated[Text, _flag("--sheet", "NAME", "The sheet of a workbook.", _READING)]
+
+Threshold = Annotated[
+    list[float] | None,
+    _flag("--threshold", "VALUE", "Give the chance of passing it. Repeatable.", _OUTPUT),
+]
+Traces = Annotated[
+    Whole, _flag("--traces", "N", "Write N equally likely series, for volumes and peaks.", _OUTPUT)
+]
+Format = Annotated[
+    Texts, _flag("--format", "NAME", "netcdf (default), zarr, csv or pi-xml. Repeatable.", _OUTPUT)
+]
+Cubes = Annotated[
+    bool, _switch("--cubes", "Also write each sister's quantiles. They are large.", _OUTPUT)
+]
+NoReport = Annotated[bool, _switch("--no-report", "Do not write report.html.", _OUTPUT)]
+Overwrite = Annotated[bool, _switch("--overwrite", "Replace a run that is in the folder.", _OUTPUT)]
+
+Workers = Annotated[
+    Whole, _flag("--workers", "N", "Start a local cluster of N processes.", _CLUSTER)
+]
+Scheduler = Annotated[
+    Text, _flag("--scheduler", "ADDRESS", "Join a running Dask cluster.", _CLUSTER)
+]
+WaitForWorkers = Annotated[
+    Number,
+    _flag("--wait-for-workers", "SECONDS", "Give up after so long without one (60).", _CLUSTER),
+]
+Resume = Annotated[
+    bool, _switch("--resume", "Do only what an interrupted run left undone.", _CLUSTER)
+]
 
 
 def _pairs(texts: Iterable[str] | None, flag: str, example: str) -> dict[str, list[str]]:
@@ -124,6 +224,7 @@ def reading_keywords(flags: Flags) -> dict[str, Any]:
             **{name: flags.get(name) for name in plain},
             "columns": _pairs(flags.get("column"), "--column", "observed=Qmm"),
             "units": {name: values[-1] for name, values in units.items()},
+            "repair": flags.get("repair") or None,
             "missing": list(flags.get("missing") or ()),
             "observed": [str(path) for path in flags.get("observed") or ()],
             "stations": flags.get("stations") and str(flags["stations"]),
@@ -144,6 +245,9 @@ def method_keywords(flags: Flags) -> dict[str, Any]:
     if flags.get("predictors") is not None:
         keywords["predictors"] = [name.strip() for name in flags["predictors"].split(",")]
     keywords = _given(keywords)
+    if flags.get("attributes") is not None:
+        names = [name.strip() for name in flags["attributes"].split(",")]
+        keywords["attributes"] = [] if names in (["none"], [""]) else names
     floor = (flags.get("floor") or "auto").lower()
     if floor != "auto":
         example = "0, none or auto"
