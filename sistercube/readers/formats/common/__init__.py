@@ -1,0 +1,5 @@
+"""What the known formats share.
+
+A format is given a `file.File`, cuts its text into `rows`, learns from `parameters` what an
+agency's names and units mean, and hands its series to `timeseries.assemble`.
+"""

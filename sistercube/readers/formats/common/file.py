@@ -1,0 +1,126 @@
+"""A file that may be in a known format, as text, as a table, as XML or as JSON."""
+
+import io
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from sistercube.errors import InputError, warn
+from sistercube.readers.formats.table import read_table, read_text
+from sistercube.readers.options import Options
+from sistercube.readers.parsing.text import decode, decode_table
+from sistercube.readers.source import Source
+
+#: A line's number, counted from one, and its text.
+Line = tuple[int, str]
+_HEAD_BYTES = 2**14
+
+
+@dataclass
+class File:
+    """A file's unpacked content, the options to read it with, and the notes on its reading."""
+
+    path: Path
+    data: bytes
+    options: Options
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def head(self) -> str:
+        """The start of the text, by which a format is recognised. Empty if there is no text."""
+        try:
+            return decode(self.path, self.data[:_HEAD_BYTES])[0].decode(errors="replace")
+        except InputError:
+            return ""
+
+    @cached_property
+    def lines(self) -> list[Line]:
+        """The lines that hold more than separators."""
+        text = decode_table(self.path, self.data)[0].decode(errors="replace")
+        numbered = enumerate(text.split("\n"), 1)
+        return [(number, line) for number, line in numbered if line.strip(' \t,;"')]
+
+    def place(self, line: int | None) -> str:
+        return f"{self.path}, line {line}"
+
+    def table(self, lines: list[Line] | None = None) -> Source:
+        """What the general reader makes of the file, or of these lines in their places."""
+        if lines is None:
+            source = read_table(self.path, self.data, self.options)
+        else:
+            text = [""] * lines[-1][0]
+            for number, line in lines:
+                text[number - 1] = line
+            source = read_text(self.path, "\n".join([*text, ""]).encode(), self.options)
+        source.notes[:0], self.notes = self.notes, source.notes
+        return source
+
+    def check_count(self, declared: object, found: int) -> None:
+        """Warn if the header announces more rows than there are."""
+        text = str(declared).strip()
+        if text.isdecimal() and len(text) < 19 and int(text) > found:
+            warn(
+                f"{self.path} announces {int(text):,} rows and has {found:,}; if it is cut short, "
+                "its last value may be too, so fetch it again"
+            )
+
+    def elements(self, *names: str) -> Iterator[tuple[str, Any]]:
+        """The XML elements with these names in any namespace, each as it ends.
+
+        Nothing is fetched, and a document type, which could define entities, is refused.
+        """
+        from lxml import etree
+
+        # Servers and editors leave blank lines above the declaration, which XML forbids.
+        data = self.data if b"\0" in self.data[:4] else self.data.lstrip()
+        elements = etree.iterparse(
+            io.BytesIO(data),
+            tag=[f"{{*}}{name}" for name in names],
+            resolve_entities=False,
+            load_dtd=False,
+            no_network=True,
+            remove_comments=True,
+            remove_pis=True,
+        )
+        try:
+            for count, (_, element) in enumerate(elements):
+                if not count and element.getroottree().docinfo.doctype:
+                    raise InputError(
+                        f"{self.path} has a <!DOCTYPE>, which may define entities and is not "
+                        "read; remove it"
+                    )
+                yield local_name(element), element
+        except etree.XMLSyntaxError as error:
+            raise InputError(
+                f"{self.path} is damaged or cut short, as it is not whole XML ({error.msg}); "
+                "fetch it again"
+            ) from None
+
+    @contextmanager
+    def json(self) -> Iterator[Any]:
+        """The JSON document. A part of it that the block finds absent or malformed is refused."""
+        try:
+            yield json.loads(decode(self.path, self.data)[0])
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+            what = f"{error} is absent" if isinstance(error, KeyError) else str(error)[:100]
+            raise InputError(
+                f"{self.path} is damaged or cut short, as it is not the JSON that it starts as "
+                f"({what}); fetch it again"
+            ) from None
+
+
+def local_name(element: Any) -> str:
+    return str(element.tag).rpartition("}")[2]
+
+
+def release(element: Any) -> None:
+    """Free an XML element that has been read, and the ones before it, so that no tree grows."""
+    element.clear()
+    while element.getprevious() is not None:
+        del element.getparent()[0]

@@ -1,0 +1,220 @@
+"""Rows whose columns a format fixes, as numbers and times that know their place in the file."""
+
+import csv
+import re
+import zoneinfo
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sistercube.errors import InputError
+from sistercube.readers.formats.common.file import File, Line
+from sistercube.readers.parsing import cells, dates
+from sistercube.readers.source import STANDARD, Stamps
+
+#: Zones of the agencies' own networks, in hours ahead of UTC, beside the usual ones.
+_ZONES = {**dates.ZONES, "ast": -4, "hast": -10, "hadt": -9, "sst": -11, "gst": 10, "chst": 10}
+_OFFSET = re.compile(r"(?:utc|gmt)? ?([-+]?)(\d\d?)(?::?(\d\d)|(\.\d+))?")
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    """A line's cells, without quotes. Without a separator, any white space parts them."""
+    if separator is None:
+        return line.replace('"', " ").split()
+    if '"' not in line:
+        return line.split(separator)
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # A cell of many megabytes, which the count of cells will then refuse.
+        return [line]
+
+
+def to_float(text: object) -> float:
+    """A number of a header, with either decimal mark, or NaN."""
+    try:
+        value = float(str(text).replace(",", "."))
+    except ValueError:
+        return np.nan
+    return value if np.isfinite(value) else np.nan
+
+
+@dataclass
+class Rows:
+    """Columns of text by name. ``numbers`` are those of the lines, or of whatever ``kind`` is."""
+
+    file: File
+    columns: dict[str, np.ndarray]
+    numbers: Sequence[int]
+    kind: str = "line"
+
+    @classmethod
+    def from_cells(
+        cls, file: File, names: Sequence[str], rows: Sequence[Sequence[str]], numbers: Sequence[int]
+    ) -> "Rows":
+        table = np.array(rows, dtype=object).reshape(len(rows), len(names))
+        return cls(file, dict(zip(names, table.T, strict=True)), numbers)
+
+    @classmethod
+    def from_lines(
+        cls,
+        file: File,
+        lines: Sequence[Line],
+        names: Sequence[str],
+        separator: str | None = None,
+        *,
+        optional: int = 0,
+        more: bool = False,
+    ) -> "Rows":
+        """Cut lines into the named cells.
+
+        The last ``optional`` cells may be absent. With ``more``, further ones are dropped.
+        """
+        width, rows = len(names), []
+        for number, line in lines:
+            row = split(line, separator)
+            if len(row) != width:
+                if len(row) < width - optional or not (more or not "".join(row[width:]).strip()):
+                    raise InputError(
+                        f"{file.place(number)}: {line.strip()[:60]!r} has {len(row)} cells, where "
+                        f"the format has {width}; correct the line, or remove it"
+                    )
+                row = row[:width] + [""] * (width - len(row))
+            rows.append(row)
+        return cls.from_cells(file, names, rows, [number for number, _ in lines])
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def place(self, row: int) -> str:
+        return f"{self.file.path}, {self.kind} {self.numbers[row]}"
+
+    def text(self, name: str) -> np.ndarray:
+        """A column without padding. One that is absent is empty."""
+        codes, distinct = cells.distinct(self.columns.get(name, np.full(len(self), "", object)))
+        return np.array(distinct, dtype=object)[codes]
+
+    def groups(self, *names: str) -> Iterable[tuple[tuple[str, ...], "Rows"]]:
+        """The rows of each combination of labels in these columns, in the file's order."""
+        labels, numbers = [self.text(name) for name in names], np.asarray(self.numbers)
+        found = pd.Series(numbers).groupby(labels, sort=False).indices.values()
+        for rows in sorted(found, key=lambda rows: rows[0]):
+            columns = {name: column[rows] for name, column in self.columns.items()}
+            key = tuple(label[rows[0]] for label in labels)
+            yield key, replace(self, columns=columns, numbers=numbers[rows].tolist())
+
+    def values(
+        self, name: str, missing: Iterable[float] = (), words: Mapping[str, float] | None = None
+    ) -> tuple[np.ndarray, str | None]:
+        """A column's numbers, with NaN for the missing codes, and the fault of its first bad cell.
+
+        ``words`` are the format's own, in lower case, with the value that each stands for.
+        """
+        column = self.columns[name]
+        try:
+            values = column.astype(float)
+            is_plain = "_" not in "".join(column)  # Python reads 1_5 as fifteen.
+        except ValueError:
+            is_plain = False
+        if not is_plain or self.file.options.decimal == ",":
+            values = self._spelt(column, words or {})
+        fault = None
+        if (bad := np.isinf(values)).any():
+            row = int(bad.argmax())
+            text = column[row].strip()[:60]
+            remedy = f"if it marks a missing value, add --missing {text!r} (missing= in Python)"
+            if re.fullmatch(r"[-+]?\d+[.,][\d.,]+", text) and not self.file.options.decimal:
+                remedy = (
+                    "give the decimal mark with --decimal , or --decimal . (decimal= in Python)"
+                )
+            fault = f"{self.place(row)}: {text!r} is not a number; correct it, or {remedy}"
+        for code in missing:
+            # A code such as -999.9 may have passed through single precision.
+            if (marked := np.isclose(values, code, rtol=1e-7, atol=0)).any():
+                bad |= marked
+                self.file.notes.append(f"{code:g} marks missing values")
+        return np.where(bad, np.nan, values), fault
+
+    def _spelt(self, column: np.ndarray, words: Mapping[str, float]) -> np.ndarray:
+        """Numbers among words, or with decimal commas. A cell that is neither is infinite."""
+        options = self.file.options
+        codes, found = cells.distinct(column)
+        texts = [str(text) for text in found]
+        mark = options.decimal
+        if mark is None:
+            has_points = any("." in text for text in texts)
+            mark = (
+                "." if has_points else cells.proven_mark(texts) or cells.likely_mark(texts, ";")[0]
+            )
+        # No format writes thousands apart, so the other mark is a slip unless the user says so.
+        slips = "" if options.decimal else " '’" + {".": ",", ",": "."}.get(mark or "", ",.")
+        values = []
+        for text in texts:
+            value = cells.to_number(text, mark or ".", options.missing_words)
+            is_slip = np.isfinite(value) and any(letter in text for letter in slips)
+            values.append(words.get(text.lower(), np.inf if is_slip else value))
+        return np.array(values, dtype=float)[codes]
+
+    def required(self, name: str) -> np.ndarray:
+        """A column of whole numbers that has no gaps, such as a year."""
+        values = self.values(name)[0]
+        if (bad := ~(np.abs(values) < 1e9) | (values % 1 != 0)).any():
+            row = int(bad.argmax())
+            raise InputError(
+                f"{self.place(row)}: {name} is {self.columns[name][row][:60]!r}, not a whole "
+                "number; correct it"
+            )
+        return values.astype("int64")
+
+    def times(self, *names: str) -> Stamps:
+        """The times that these columns spell when they are put side by side."""
+        if not len(self):
+            return Stamps(np.zeros(0, "int64"))
+        text = self.text(names[0])
+        for name in names[1:]:
+            text = text + " " + self.text(name)
+        codes, distinct = pd.factorize(text)
+
+        def place(code: int) -> str:
+            return self.place(int(np.argmax(codes == code)))
+
+        spelt = np.array([cell.strip() or "?" for cell in distinct], dtype=object)
+        stamps = dates.parse(spelt, place, self.file.options, self.file.notes)
+        offsets = None if stamps.offsets is None else stamps.offsets[codes]
+        return replace(stamps, values=stamps.values[codes], offsets=offsets, place=self.place)
+
+    def times_from_parts(self, **names: str) -> Stamps:
+        """Times from the columns that hold the ``year``, ``month``, ``day`` and so on."""
+        if not len(self):
+            return Stamps(np.zeros(0, "int64"))
+        parts = {part: self.required(name) for part, name in names.items()}
+        return dates.from_fields(
+            parts, self.place, lambda row: " ".join(str(part[row]) for part in parts.values())
+        )
+
+
+def zone_offsets(zone: str, stamps: Stamps, where: str, *, has_summer: bool = False) -> np.ndarray:
+    """Seconds ahead of UTC at each of these local times, in a zone such as UTC+1 or Europe/Oslo.
+
+    An abbreviation is a fixed offset, unless the format says that the zone has summer time.
+    """
+    plain = zone.strip().lower()
+    if match := _OFFSET.fullmatch(plain):
+        hours = int(match[2]) + int(match[3] or 0) / 60 + float(match[4] or 0)
+        if hours <= 14:
+            return np.full(len(stamps.values), round(hours * (-3600 if match[1] == "-" else 3600)))
+    if plain in _ZONES and not has_summer:
+        return np.full(len(stamps.values), _ZONES[plain] * 3600)
+    try:
+        rules = zoneinfo.ZoneInfo(zone.strip())
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        rules = None
+    if rules is None or stamps.calendar != STANDARD:
+        raise InputError(
+            f"{where}: {zone[:60]!r} is no known time zone; correct it to an offset, such as UTC+1"
+        )
+    local = pd.DatetimeIndex(stamps.values.astype("M8[s]"))
+    # The hour that autumn repeats is summer time when it first comes.
+    zoned = local.tz_localize(rules, ambiguous=~local.duplicated(), nonexistent="shift_forward")
+    return stamps.values - zoned.as_unit("s").asi8

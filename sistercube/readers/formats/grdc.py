@@ -1,0 +1,85 @@
+"""Station files of the Global Runoff Data Centre, daily and monthly, old and new."""
+
+import re
+
+import numpy as np
+
+from sistercube.errors import InputError, warn
+from sistercube.readers.formats.common.file import File
+from sistercube.readers.formats.common.rows import Rows, split, to_float
+from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
+from sistercube.readers.options import OBSERVED
+from sistercube.readers.source import Source
+
+_HEADER = re.compile(r'^"?YYYY-MM-DD"?([;,\t])"?hh:mm"?\1[ "]*(?:Value|Original)', re.I | re.M)
+_MISSING = -999.0
+_NOT_RECOMMENDED = 99
+
+
+def recognises(file: File) -> object:
+    return "GRDC" in file.head and _HEADER.search(file.head)
+
+
+def read(file: File) -> Source:
+    start, header = next(
+        (i, m) for i, (_, text) in enumerate(file.lines) if (m := _HEADER.match(text))
+    )
+    above = "\n".join(line for _, line in file.lines[:start])
+
+    def fact(key: str) -> str:
+        match = re.search(rf'^[#" ]+{key}[^:\n]*:[ \t]*([^\n]*?)[\s;,"]*$', above, re.I | re.M)
+        return match[1] if match else ""
+
+    names = [name.strip().title() for name in split(file.lines[start][1], header[1])]
+    names = ["date", "time", *filter(None, names[2:])]
+    # Monthly files may give each month the day 00.
+    lines = [
+        (n, line.replace("-00;", "-01;", 1))
+        for n, line in file.lines[start + 1 :]
+        if line[0] != "#"
+    ]
+    rows = Rows.from_lines(file, lines, names, header[1])
+    file.check_count(fact("Data lines"), len(rows))
+    declared = re.search(r"missing values are indicated by *(-?[\d.]+)", above)
+    missing = (_MISSING, to_float(declared[1])) if declared else (_MISSING,)
+    content = fact("Data Set Content").upper()
+    is_discharge = "DISCHARGE" in content or not content
+    stamps = rows.times("date")
+    series = [
+        TimeSeries(name, (OTHER, OBSERVED), stamps, *rows.values(name, missing), position=position)
+        for position, name in enumerate(names, 1)
+        if name in ("Value", "Original", "Calculated")
+    ]
+    if not series:
+        raise InputError(f"{file.path} has no column Value or Original; fetch it again")
+    if len(series) == 2:
+        series.insert(0, _merged(file, rows, *series))
+    series[0].holds = DISCHARGE if is_discharge else OTHER, OBSERVED
+    for one in series:
+        one.unit = "m3 s-1" if is_discharge else fact("Unit") or None
+        one.station = fact("GRDC-No") or None
+        keys = {"area": "Catchment area", "latitude": "Latitude", "longitude": "Longitude"}
+        one.place = {name: to_float(fact(key)) for name, key in keys.items()}
+    return assemble(file, series)
+
+
+def _merged(file: File, rows: Rows, original: TimeSeries, calculated: TimeSeries) -> TimeSeries:
+    """The better of the two columns at each step.
+
+    In daily files "Calculated" is the Centre's correction of the provider's value. In monthly ones
+    it is a mean of daily values, for the months that the provider gives none for.
+    """
+    is_monthly = len(rows) > 1 and np.abs(np.diff(original.stamps.values)).min() > 27 * 86400
+    first, second = (original, calculated) if is_monthly else (calculated, original)
+    values = np.where(np.isnan(first.values), second.values, first.values)
+    file.notes.append(f"the discharge is {first.name}, and {second.name} where that is missing")
+    if "Flag" in rows.columns and not is_monthly:
+        doubted = (rows.values("Flag")[0] == _NOT_RECOMMENDED) & ~np.isnan(values)
+        if doubted.any() and OBSERVED not in file.options.columns:
+            warn(
+                f"{rows.place(int(doubted.argmax()))}: the provider advises against using this "
+                f"value and {doubted.sum() - 1:,} more (flag 99), which are kept; if they matter, "
+                "choose periods without them"
+            )
+    return TimeSeries("Value", original.holds, original.stamps, values, first.fault or second.fault)

@@ -1,0 +1,78 @@
+"""HBV-light: its input ``ptq.txt``, and its output ``Results.txt``. Water is in mm per step."""
+
+import re
+
+from sistercube.cube.names import SISTER
+from sistercube.readers.formats.common.file import File
+from sistercube.readers.formats.common.rows import Rows
+from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.meaning.names import meaning
+from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
+from sistercube.readers.options import OBSERVED
+from sistercube.readers.parsing.dates import full_years
+from sistercube.readers.source import Source
+
+#: Two free lines, and then rows of date, precipitation, temperature and discharge.
+_INPUT = re.compile(r".*\n(?=.*[A-Za-z]).*\n\s*\d{6}(?:\d\d){0,2}(?:[\t ,]+[-.\deE]+){3}[\t ,]*\n")
+_COLUMNS = {"P": ("precipitation", "mm"), "T": ("temperature", "degC"), "Q": (DISCHARGE, "mm")}
+_OUTPUT = re.compile(r"\s*Date\W+Qsim\W+Qobs\W.*\bS[UL]Z\b")
+_RESULTS = {
+    "Qsim": (DISCHARGE, SISTER, "mm"),
+    "Qobs": (DISCHARGE, OBSERVED, "mm"),
+    "Precipitation": ("precipitation", None, "mm"),
+    "PET": ("pet", None, "mm"),
+    "Temperature": ("temperature", None, "degC"),
+}
+
+
+def _titles(file: File) -> list[str]:
+    """The titles of the three columns of values, if the second line has as many."""
+    line = file.head.split("\n", 2)[1]
+    titles = [title.strip() for title in re.split(r"[\t,]+| +(?![ (\[])", line.strip("\t, "))]
+    titles = [title for title in titles if title]
+    return titles[1:] if len(titles) == 4 else []
+
+
+def recognises_input(file: File) -> bool:
+    """The model reads by position, so the titles may be anything that does not say otherwise."""
+    if not _INPUT.match(file.head[:2000]):
+        return False
+    said = [meaning(title).quantity for title in _titles(file)]
+    expected = [quantity for quantity, _ in _COLUMNS.values()]
+    if "ptq" in file.path.name.lower():
+        return all(found in (None, wanted) for found, wanted in zip(said, expected, strict=False))
+    return said == expected and meaning(_titles(file)[2]).origin != SISTER
+
+
+def read_input(file: File) -> Source:
+    lines = [(number, line.replace(",", " ")) for number, line in file.lines if number > 2]
+    rows = Rows.from_lines(file, lines, ["date", *_COLUMNS])
+    if len(rows.text("date")[0]) == 6 and not file.options.date_format:
+        short = rows.required("date")
+        rows.columns["date"] = (
+            (full_years(short // 10000) * 10000 + short % 10000).astype(str).astype(object)
+        )
+        file.notes.append("two-digit years are taken to end no later than next year")
+    stamps, series = rows.times("date"), []
+    # Any table may have such columns, so only the file's name vouches for millimetres.
+    is_sure = "ptq" in file.path.name.lower()
+    titles = _titles(file) or list(_COLUMNS)
+    for position, (title, column) in enumerate(zip(titles, _COLUMNS, strict=True), 2):
+        quantity, unit = _COLUMNS[column]
+        holds = quantity, OBSERVED if column == "Q" else None
+        one = TimeSeries(title, holds, stamps, *rows.values(column), position=position)
+        one.unit = meaning(title).unit or (unit if is_sure else None)
+        series.append(one)
+    return assemble(file, series)
+
+
+def recognises_output(file: File) -> object:
+    return _OUTPUT.match(file.head)
+
+
+def read_output(file: File) -> Source:
+    """Beside ``Qsim`` stand its parts, such as ``Q1`` and ``Qsim_snow``, which are no sisters."""
+    source = file.table()
+    for series in source.series:
+        series.quantity, series.origin, series.unit = _RESULTS.get(series.name, (OTHER, None, None))
+    return source

@@ -1,0 +1,107 @@
+"""HYPE: observations and time output, with a column for each sub-basin, and basin output."""
+
+import re
+
+from sistercube.cube.names import SISTER
+from sistercube.errors import InputError
+from sistercube.readers.formats.common.file import File
+from sistercube.readers.formats.common.parameters import Holds, plain_unit
+from sistercube.readers.formats.common.rows import split
+from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
+from sistercube.readers.options import OBSERVED
+from sistercube.readers.source import Source
+
+#: Of several variables with one meaning the first is used: that of the whole upstream area.
+_VARIABLES: dict[str, tuple[Holds, str]] = {
+    "cout": ((DISCHARGE, SISTER), "m3/s"),
+    "rout": ((DISCHARGE, OBSERVED), "m3/s"),
+    **dict.fromkeys(("upcprc", "upprec", "cprc", "prec"), (("precipitation", None), "mm")),
+    **dict.fromkeys(("upepot", "epot"), (("pet", None), "mm")),
+    **dict.fromkeys(("upctmp", "uptemp", "ctmp", "temp"), (("temperature", None), "degC")),
+    "tmin": (("tmin", None), "degC"),
+    "tmax": (("tmax", None), "degC"),
+}
+#: Observations, and the time output of older versions, tell their variable by file name alone.
+_FILE_NAME = re.compile(r"(?<![a-z])(?:(q|p|t|tmin|tmax)obs|time([a-z]\w{3}))(?![a-z])", re.I)
+_OBSERVATIONS = {"q": "rout", "p": "prec", "t": "temp"}
+_COMMENTS = r'\s*(?:"?!!.*\n\s*)*'
+_BY_SUBBASIN = re.compile(_COMMENTS + r'"?[A-Za-z]+"?[\t ,;]+"?\d+"?(?:[\t ,;]+"?\d|[\t ,;]*\n)')
+_BY_VARIABLE = re.compile(_COMMENTS + r'"?DATE"?[\t ,;].*\n\s*"?UNITS"?[\t ,;]')
+
+
+def _stated(file: File, key: str) -> str | None:
+    match = re.search(rf'^"?!!.*\b{key}=([^;\n]*)', file.head, re.M)
+    return match[1].strip() if match else None
+
+
+def _variable(file: File) -> str | None:
+    """The one variable of a file that has a column for each sub-basin."""
+    if variable := _stated(file, "variable"):
+        return variable.lower()
+    named = _FILE_NAME.search(file.path.name)
+    if named is None or (
+        named[2] and not named[2].isupper() and named[2].lower() not in _VARIABLES
+    ):
+        return None
+    return _OBSERVATIONS.get((named[1] or "").lower(), (named[1] or named[2]).lower())
+
+
+def recognises(file: File) -> object:
+    if _BY_VARIABLE.match(file.head):
+        return re.search(r"(?i)\b(cout|rout)\b", file.head)
+    return _BY_SUBBASIN.match(file.head) and _variable(file)
+
+
+def read(file: File) -> Source:
+    lines = [line for line in file.lines if not line[1].lstrip(' "').startswith("!!")]
+    if len(lines) < 2:
+        raise InputError(f"{file.path} holds no values; check that it was written in full")
+    separator = next((mark for mark in ";," if mark in lines[0][1]), None)
+    names = [name.strip() for name in split(lines[0][1].rstrip(" \t,;"), separator)[1:]]
+    if _BY_VARIABLE.match(file.head):
+        return _read_basin(file, names, split(lines[1][1], separator)[1:])
+    # Numbers make no header for the general reader, which is given names of our own.
+    mark = separator or ("\t" if "\t" in lines[1][1] else " ")
+    header = mark.join(["date", *(f"sub_{name}" for name in names)])
+    table = file.table([(lines[0][0], header), *lines[1:]])
+    variable = _variable(file) or ""
+    holds, unit = _VARIABLES.get(variable, ((OTHER, None), ""))
+    series = []
+    for one in table.series:
+        subbasin = one.name.removeprefix("sub_")
+        if one.data is None or one.dims != ("time",) or subbasin == one.name:
+            raise InputError(one.fault or f"{file.path}: {one.name} is no sub-basin; correct it")
+        series.append(
+            TimeSeries(
+                variable,
+                holds,
+                table.stamps,
+                one.data,
+                one.fault,
+                _unit(_stated(file, "unit") or unit),
+                subbasin,
+                detail=str(one.position),
+                column=subbasin,
+                position=one.position,
+            )
+        )
+    return assemble(file, series)
+
+
+def _unit(text: str) -> str | None:
+    return "degC" if text.strip().lower() == "deg" else plain_unit(text)
+
+
+def _read_basin(file: File, names: list[str], units: list[str]) -> Source:
+    source = file.table()
+    present = [name.lower() for name in names]
+    chosen = {_VARIABLES[name][0]: name for name in reversed(_VARIABLES) if name in present}
+    stated = dict(zip(names, units, strict=False))
+    for series in source.series:
+        holds = (holds for holds, name in chosen.items() if name == series.name.lower())
+        series.quantity, series.origin = next(holds, (OTHER, None))
+        series.unit = _unit(stated.get(series.name, ""))
+    if re.fullmatch(r"\d{7}", file.path.stem):
+        source.station = str(int(file.path.stem))
+    return source

@@ -1,0 +1,116 @@
+"""Values from Kisters' KiWIS service, as CSV or JSON.
+
+The BoM's Water Data Online, Waterinfo in Flanders, SEPA and the Irish agencies publish these.
+"""
+
+import re
+
+import numpy as np
+
+from sistercube.errors import InputError
+from sistercube.readers.formats.common.file import File, Line
+from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
+from sistercube.readers.formats.common.rows import Rows, split, to_float
+from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.meaning.vocabulary import OTHER
+from sistercube.readers.options import OBSERVED
+from sistercube.readers.source import Source
+
+_HEADER = re.compile(r'^"?#"?Timestamp"?([;,\t]).*\bValue\b', re.I | re.M)
+_MISSING_QUALITY = ("255", "Missing", "missing")
+#: Keys in lower case and without gaps, as portals write station_no or "Station Number".
+_KEYS = {
+    "station": ("stationno", "stationnumber", "stationid", "stationname"),
+    "parameter": ("parametertypename", "stationparametername", "parametername", "parameter"),
+    "unit": ("tsunitsymbol", "unitsymbol", "unit", "tsunitname", "unitname"),
+    "series": ("tsname", "timeseriesname", "tsshortname", "tsid"),
+    "latitude": ("stationlatitude", "latitude"),
+    "longitude": ("stationlongitude", "longitude"),
+}
+
+
+def without_missing_quality(file: File, values: np.ndarray, quality: np.ndarray) -> np.ndarray:
+    """WISKI marks a gap with the quality 255, and may write a zero for its value."""
+    is_missing = np.isin(quality, _MISSING_QUALITY)
+    if (is_missing & ~np.isnan(values)).any():
+        file.notes.append("values of quality 255 are missing")
+    return np.where(is_missing, np.nan, values)
+
+
+def _key(text: str) -> str:
+    return re.sub(r"[\W_]", "", text).lower()
+
+
+def recognises_csv(file: File) -> object:
+    return "imestamp" in file.head and _HEADER.search(file.head)
+
+
+def read_csv(file: File) -> Source:
+    """Each series has lines of facts, a header and rows, of which only the rows lack a "#"."""
+    separator = next(match[1] for _, line in file.lines if (match := _HEADER.match(line)))
+    blocks: list[tuple[dict[str, str], list[str], list[Line]]] = []
+    facts: dict[str, str] = {}
+    for number, line in file.lines:
+        if _HEADER.match(line):
+            blocks.append((facts, [_key(name) for name in split(line, separator)], []))
+            facts = {}
+        elif line.startswith(("#", '"#')):
+            key, value, *_ = *split(line, separator), ""
+            facts[_key(key)] = value.strip()
+        elif blocks:
+            blocks[-1][2].append((number, line))
+    series = []
+    for facts, names, lines in blocks:
+        optional = len(names) - 1 - (names.index("value") if "value" in names else 0)
+        series.append(
+            _series(facts, Rows.from_lines(file, lines, names, separator, optional=optional))
+        )
+    return assemble(file, series)
+
+
+def recognises_json(file: File) -> object:
+    return re.match(r"\s*\[\s*\{", file.head) and re.search(
+        r'"columns"\s*:\s*"Timestamp', file.head
+    )
+
+
+def read_json(file: File) -> Source:
+    series = []
+    with file.json() as document:
+        for number, item in enumerate(document, 1):
+            names = [_key(name) for name in item["columns"].split(",")]
+            cells = [["" if cell is None else str(cell) for cell in row] for row in item["data"]]
+            rows = Rows.from_cells(file, names, cells, range(1, len(cells) + 1))
+            rows.kind = f"series {number}, value"
+            facts = {_key(key): str(value) for key, value in item.items() if key != "data"}
+            series.append(_series(facts, rows))
+    return assemble(file, series)
+
+
+def _series(facts: dict[str, str], rows: Rows) -> TimeSeries:
+    file = rows.file
+    if "value" not in rows.columns:
+        raise InputError(f"{file.path} has no column Value; ask the service for it in returnfields")
+    told = {name: [facts[key] for key in keys if facts.get(key)] for name, keys in _KEYS.items()}
+    first = {name: next(iter(values), "") for name, values in told.items()}
+    file.check_count(facts.get("rows"), len(rows))
+    unit = plain_unit(first["unit"])
+    meanings = [what_it_holds(name, unit) for name in told["parameter"] or [file.path.stem]]
+    quantity, origin = next((said for said in meanings if said[0] != OTHER), meanings[0])
+    origin = origin or what_it_holds(first["series"], None)[1]
+    values, fault = rows.values("value")
+    for name in ("qualitycode", "qualitycodename"):
+        values = without_missing_quality(file, values, rows.text(name))
+    return TimeSeries(
+        first["parameter"] or "Value",
+        (quantity, (origin if told["parameter"] else None) or OBSERVED),
+        rows.times("timestamp"),
+        values,
+        fault,
+        unit,
+        first["station"] or facts.get("tsid"),
+        {name: to_float(first[name]) for name in ("latitude", "longitude")},
+        detail=first["series"],
+        column="Value",
+        position=list(rows.columns).index("value") + 1,
+    )

@@ -1,0 +1,87 @@
+"""SWAT+ output with a column ``flo_out``, such as ``channel_sd_day.txt``, as text or CSV."""
+
+import re
+
+import numpy as np
+
+from sistercube.cube.names import SISTER
+from sistercube.cube.time import DAY
+from sistercube.errors import InputError
+from sistercube.readers.formats.common.file import File, Line
+from sistercube.readers.formats.common.rows import Rows, split
+from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
+from sistercube.readers.source import Source, Stamps
+
+_HEADER = re.compile(r"^[ \t]*jday\W+mon\W+day\W+yr\W+unit\W+gis_id\W+name\W.*\bflo_out\b", re.M)
+_FLOWS = {"flo_out": DISCHARGE, "flo_in": OTHER}
+#: The first of these in the row of units is that of the flows, with its size in m³.
+_UNITS = {"m^3/s": ("m3 s-1", 1.0), "m3/s": ("m3 s-1", 1.0), "ha-m": ("m3", 1e4)}
+_UNITS |= {"m^3": ("m3", 1.0), "m3": ("m3", 1.0)}
+
+
+def recognises(file: File) -> object:
+    return "gis_id" in file.head and _HEADER.search(file.head)
+
+
+def read(file: File) -> Source:
+    start = next((row for row, (_, line) in enumerate(file.lines) if _HEADER.match(line)), None)
+    if start is None or start + 1 == len(file.lines):
+        raise InputError(f"{file.path} holds no values; check that it was written in full")
+    header, lines = file.lines[start][1], file.lines[start + 1 :]
+    separator = next((mark for mark in ";," if mark in header), None)
+    unit, size = None, 1.0
+    if not re.match(r"\s*\d", lines[0][1]):
+        stated = re.split(r"[\s,;]+", lines.pop(0)[1])
+        unit, size = next((_UNITS[text] for text in _UNITS if text in stated), (unit, size))
+    names = [name.strip() for name in split(header.rstrip(" ,;"), separator)]
+    _check_widths(file, header, lines, len(names), separator)
+    flows = [name for name in _FLOWS if name in names]
+    used = ["yr", "mon", "day", "name", *flows]
+    columns = [names.index(name) for name in used]
+    cells = [[row[c] for c in columns] for row in (split(line, separator) for _, line in lines)]
+    series = []
+    for (name,), rows in Rows.from_cells(file, used, cells, [n for n, _ in lines]).groups("name"):
+        stamps = _times(rows)
+        for flow in flows:
+            values, fault = rows.values(flow)
+            holds = _FLOWS[flow], SISTER
+            series.append(TimeSeries(flow, holds, stamps, values * size, fault, unit, name))
+    return assemble(file, series)
+
+
+def _check_widths(
+    file: File, header: str, lines: list[Line], width: int, separator: str | None
+) -> None:
+    """Some revisions name more or fewer columns than they print, but only after the flows."""
+    widths = [len(split(line.rstrip(" ,;"), separator)) for _, line in lines]
+    expected = (
+        widths[0] if widths and separator is None and _is_aligned(header, lines[0][1]) else width
+    )
+    for (number, _), found in zip(lines, widths, strict=True):
+        if found != expected:
+            raise InputError(
+                f"{file.place(number)}: the row has {found} cells, where the file has {expected} "
+                "columns; correct the line, or remove it"
+            )
+
+
+def _is_aligned(header: str, row: str) -> bool:
+    """Whether the flows stand under their names."""
+    ends = [cell.end() for cell in re.finditer(r"\S+", row)]
+    names = enumerate(re.finditer(r"\S+", header))
+    return all(
+        i < len(ends) and abs(ends[i] - name.end()) < 7 for i, name in names if name[0] in _FLOWS
+    )
+
+
+def _times(rows: Rows) -> Stamps:
+    """A month or a year has the date of its last simulated day."""
+    days = rows.times_from_parts(year="yr", month="mon", day="day")
+    distance = np.abs(np.diff(days.values)).max(initial=0) // DAY
+    month_ends = (days.values + DAY).astype("M8[s]").astype("M8[M]") > days.values.astype("M8[s]")
+    if distance < 28 or not month_ends[:-1].all():
+        return days
+    if (rows.required("mon")[:-1] == 12).all() and distance > 31:
+        return rows.times_from_parts(year="yr")
+    return rows.times_from_parts(year="yr", month="mon")

@@ -1,0 +1,160 @@
+"""US Geological Survey daily and instantaneous values: RDB, and the JSON of both its services."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sistercube.readers.formats.common.file import File, Line
+from sistercube.readers.formats.common.parameters import Holds, plain_unit
+from sistercube.readers.formats.common.rows import Rows, split, to_float, zone_offsets
+from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER, WATER_LEVEL, WATER_TEMPERATURE
+from sistercube.readers.options import OBSERVED
+from sistercube.readers.source import Source, Stamps
+
+_PARAMETERS = {
+    "00060": (DISCHARGE, "ft3/s"),
+    "30208": (DISCHARGE, "m3/s"),
+    "72137": (OTHER, "ft3/s"),  # discharge with the tide filtered out
+    "00065": (WATER_LEVEL, "ft"),
+    "00010": (WATER_TEMPERATURE, "degC"),
+    "00011": (WATER_TEMPERATURE, "degF"),
+    "00020": ("temperature", "degC"),
+    "00021": ("temperature", "degF"),
+    "00045": ("precipitation", "in"),
+}
+#: No statistic, instantaneous, mean and sum. The others are extremes, medians and single readings.
+_WHOLE_STEP = ("", "00000", "00011", "00003", "00006")
+#: What is written in place of a value, beside the words that any table may have.
+_WORDS = {"zfl": 0.0, "dry": np.nan, "pr": np.nan, "tst": np.nan}
+_NO_VALUE = (-999999.0,)
+_HEADER = re.compile(r'"?agency_cd"?([\t,;])"?site_no"?\1"?datetime\b.*\d{5}')
+_WIDTHS = re.compile(r'"?\d+[sdn]"?[\t,;]')
+_FEATURE = ("monitoring_location_id", "parameter_code", "statistic_id", "time_series_id")
+_FEATURE_CELLS = (*_FEATURE, "unit_of_measure", "time", "value")
+
+
+def what_code_holds(parameter: str, statistic: str = "") -> Holds:
+    quantity = _PARAMETERS.get(parameter, (OTHER, None))[0]
+    if statistic not in _WHOLE_STEP:
+        extremes = {"00001": "tmax", "00002": "tmin"} if quantity == "temperature" else {}
+        quantity = extremes.get(statistic, OTHER)
+    return quantity, OBSERVED
+
+
+def _series(
+    rows: Rows, column: str, stamps: Stamps, site: str, parameter: str, statistic: str
+) -> TimeSeries:
+    return TimeSeries(
+        f"{parameter}_{statistic}" if statistic else parameter,
+        what_code_holds(parameter, statistic),
+        stamps,
+        *rows.values(column, _NO_VALUE, _WORDS),
+        unit=plain_unit(_PARAMETERS.get(parameter, (OTHER, None))[1]),
+        station=site,
+    )
+
+
+def recognises_rdb(file: File) -> bool:
+    # The comments above the header list every site, so they may pass the head of the file.
+    if "agency_cd" not in file.head and not re.match(r"#.*(?:USGS|Geological|WARNING)", file.head):
+        return False
+    headers = (row for row, (_, line) in enumerate(file.lines[:-1]) if _HEADER.match(line))
+    row = next(headers, None)
+    return row is not None and bool(_WIDTHS.match(file.lines[row + 1][1]))
+
+
+def read_rdb(file: File) -> Source:
+    """Each site has a header of its own, and a pair of columns for each of its series."""
+    blocks: list[tuple[list[str], str, list[Line]]] = []
+    for number, line in file.lines:
+        if header := re.match(r'"?agency_cd"?([\t,;])', line):
+            blocks.append(([name.strip() for name in split(line, header[1])], header[1], []))
+        elif blocks and not line.startswith(("#", '"#')) and not _WIDTHS.match(line):
+            blocks[-1][2].append((number, line))
+    return assemble(file, (one for block in blocks for one in _rdb_series(file, *block)))
+
+
+def _rdb_series(
+    file: File, names: list[str], separator: str, lines: list[Line]
+) -> Iterator[TimeSeries]:
+    # Editors strip the tabs that end a row without values.
+    table = Rows.from_lines(file, lines, names, separator, optional=len(names) - 3)
+    for (site,), rows in table.groups("site_no"):
+        stamps = rows.times("datetime")
+        if "tz_cd" in names:
+            zones, stamps.offsets = rows.text("tz_cd"), np.zeros(len(rows), "int64")
+            for zone, row in zip(*np.unique(zones, return_index=True), strict=True):
+                stamps.offsets[zones == zone] = zone_offsets(zone, stamps, rows.place(row))[row]
+        for position, name in enumerate(names, 1):
+            if parts := _column_parts(name):
+                sensor, parameter, statistic = parts
+                one = _series(rows, name, stamps, site, parameter, statistic)
+                one.detail, one.column, one.position = sensor, name, position
+                yield one
+
+
+def _column_parts(name: str) -> tuple[str, str, str] | None:
+    """The sensor, parameter and statistic in a name such as 71202_00060_00003 or 69928_00060."""
+    parts = name.split("_")
+    if len(parts) in (2, 3) and all(re.fullmatch(r"\d{5}", part) for part in parts[1:]):
+        if len(parts) == 2 and parts[0] in _PARAMETERS and parts[1] not in _PARAMETERS:
+            return "", parts[0], parts[1]
+        return parts[0], parts[1], "".join(parts[2:])
+    return None
+
+
+def recognises_json(file: File) -> bool:
+    marks = ("timeSeriesResponseType", '"timeSeries"', '"monitoring_location_id"')
+    return file.head.lstrip().startswith("{") and any(mark in file.head for mark in marks)
+
+
+def read_json(file: File) -> Source:
+    with file.json() as document:
+        each = _features if "features" in document else _water_services
+        series = list(each(file, document))
+    return assemble(file, series)
+
+
+def _json_rows(file: File, items: list[Any], names: tuple[str, ...], kind: str) -> Rows:
+    cells = [["" if item.get(n) is None else str(item[n]) for n in names] for item in items]
+    rows = Rows.from_cells(file, names, cells, range(1, len(items) + 1))
+    rows.kind = kind
+    return rows
+
+
+def _water_services(file: File, document: Any) -> Iterator[TimeSeries]:
+    """WaterML 1 as JSON, in which a series has values for each method of measuring."""
+    for number, item in enumerate(document["value"]["timeSeries"], 1):
+        site, variable = item["sourceInfo"], item["variable"]
+        place = site.get("geoLocation", {}).get("geogLocation", {})
+        options = variable.get("options", {}).get("option", [])
+        statistic = next((o.get("optionCode", "") for o in options if o["name"] == "Statistic"), "")
+        codes = str(site["siteCode"][0]["value"]), str(variable["variableCode"][0]["value"])
+        for count, block in enumerate(item["values"], 1):
+            rows = _json_rows(
+                file, block["value"], ("dateTime", "value"), f"series {number}, value"
+            )
+            one = _series(rows, "value", rows.times("dateTime"), *codes, str(statistic))
+            one.values[one.values == to_float(variable.get("noDataValue"))] = np.nan
+            one.unit = plain_unit(variable.get("unit", {}).get("unitCode")) or one.unit
+            one.place = {name: to_float(place.get(name)) for name in ("latitude", "longitude")}
+            one.detail = str((block.get("method") or [{}])[0].get("methodID", count))
+            yield one
+
+
+def _features(file: File, document: Any) -> Iterator[TimeSeries]:
+    """The GeoJSON of the Water Data API, with a feature for each value."""
+    features = document["features"]
+    if any(link.get("rel") == "next" for link in document.get("links", ())):
+        file.notes.append("this is one page of the service's answer, and more follow it")
+    table = _json_rows(file, [item["properties"] for item in features], _FEATURE_CELLS, "feature")
+    for (site, parameter, statistic, sensor, unit), rows in table.groups(*_FEATURE_CELLS[:5]):
+        site = site.removeprefix("USGS-")
+        one = _series(rows, "value", rows.times("time"), site, parameter, statistic)
+        point = (features[rows.numbers[0] - 1].get("geometry") or {}).get("coordinates", ())
+        one.place = dict(zip(("longitude", "latitude"), map(to_float, point), strict=False))
+        one.unit, one.detail = plain_unit(unit) or one.unit, sensor
+        yield one

@@ -1,0 +1,84 @@
+"""ZRXP, the exchange format of Kisters' WISKI: blocks of rows, each under its own header."""
+
+import re
+from dataclasses import replace
+
+from sistercube.cube.names import SISTER
+from sistercube.errors import InputError
+from sistercube.readers.formats.common.file import File, Line
+from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
+from sistercube.readers.formats.common.rows import Rows, to_float, zone_offsets
+from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.kiwis import without_missing_quality
+from sistercube.readers.options import OBSERVED
+from sistercube.readers.source import Source, Stamps
+
+_BETWEEN_FIELDS = re.compile(r"\|\*\||;\*;")
+#: A field is a keyword and its value with nothing between them.
+_FIELD = re.compile(r"(SANR|SNAME|CNAME|CUNIT|RINVAL|REXCHANGE|TSPATH|LAYOUT|TZ)(.*)")
+_USUAL_MISSING = "-777"
+
+
+def recognises(file: File) -> object:
+    head = file.head
+    return ("|*|" in head or ";*;" in head) and re.search(
+        r"(?m)(^#|\*[|;])(ZRXP|SANR|REXCHANGE|TSPATH)", head
+    )
+
+
+def read(file: File) -> Source:
+    blocks: list[tuple[dict[str, str], list[Line]]] = [({}, [])]
+    for number, line in file.lines:
+        line = line.strip()
+        if not line.startswith("#"):
+            if blocks[-1][0]:  # What stands above the first header is a title.
+                blocks[-1][1].append((number, line))
+        elif not line.startswith("##"):
+            matches = (_FIELD.match(part.strip("# ")) for part in _BETWEEN_FIELDS.split(line))
+            fields = {match[1]: match[2].strip() for match in matches if match}
+            # A keyword that comes again starts a block too, as the one before may have no rows.
+            if fields and (blocks[-1][1] or fields.keys() & blocks[-1][0].keys()):
+                blocks.append(({}, []))
+            blocks[-1][0].update(fields)
+    zone = {key: value for key, value in blocks[0][0].items() if key == "TZ"}  # often told once
+    return assemble(file, [_series(file, zone | told, lines) for told, lines in blocks if lines])
+
+
+def _series(file: File, fields: dict[str, str], lines: list[Line]) -> TimeSeries:
+    names = re.findall(r"\w+", fields.get("LAYOUT", "timestamp,value,status").lower())
+    if not {"timestamp", "value"} <= set(names):
+        raise InputError(
+            f"{file.place(lines[0][0])}: the LAYOUT above has no timestamp and value; correct it"
+        )
+    needed = [name for name in ("timestamp", "forecast", "member", "value") if name in names]
+    optional = len(names) - 1 - max(map(names.index, needed))
+    has_remarks = names[-1] == "remark" or "LAYOUT" not in fields
+    rows = Rows.from_lines(file, lines, names, optional=optional, more=has_remarks)
+
+    def times(name: str) -> Stamps:
+        stamps = rows.times(name)
+        if zone := fields.get("TZ"):
+            stamps.offsets = zone_offsets(zone, stamps, rows.place(0))
+        return stamps
+
+    # A path is /site/station/parameter/series.
+    path = [*fields.get("TSPATH", "").strip("/").split("/"), "", "", ""]
+    name, unit = fields.get("CNAME") or path[2] or "value", plain_unit(fields.get("CUNIT"))
+    quantity, origin = what_it_holds(name, unit)
+    values, fault = rows.values("value", [to_float(fields.get("RINVAL", _USUAL_MISSING))])
+    series = TimeSeries(
+        name,
+        (quantity, origin or (SISTER if "forecast" in names else OBSERVED)),
+        times("timestamp"),
+        without_missing_quality(file, values, rows.text("status")),
+        fault,
+        unit,
+        fields.get("SANR") or path[1] or fields.get("SNAME") or fields.get("REXCHANGE") or None,
+        detail=path[3] or fields.get("REXCHANGE", ""),
+        position=names.index("value") + 1,
+    )
+    if "forecast" in names:  # The timestamp is then the time of issue.
+        series = replace(series, issued=series.utc, stamps=times("forecast"))
+    if "member" in names:
+        series.member = rows.text("member")
+    return series
