@@ -13,9 +13,12 @@ from sistercube.cube.align import align_observed
 from sistercube.cube.names import QUANTILE, TIME
 from sistercube.cube.periods import period_mask
 from sistercube.cube.probabilities import intervals
+from sistercube.cube.quantities import quantity_of
 from sistercube.cube.time import index_of, is_dated, label, step_numbers
 from sistercube.plot import style
-from sistercube.plot.labels import percent, quantity, with_units
+from sistercube.plot.labels import axis_title, percent
+from sistercube.plot.scales import is_flashy, log_floor, set_log_scale
+from sistercube.scores.distribution import median_of
 from sistercube.scores.inputs import PREDICTION, Prediction, bands_of, level_position
 
 if TYPE_CHECKING:
@@ -44,8 +47,9 @@ def hydrograph(
     period
         The steps to draw.
     log
-        Use a logarithmic axis, which turns linear near zero if the data reach it. By default it is
-        used where a few floods would flatten everything else.
+        Use a logarithmic axis, which turns linear below the smallest flows that are measured. By
+        default it is used where a few floods would flatten everything else, but never for water
+        levels or temperatures.
     ax
         The axes to draw on. By default, those of a new figure.
 
@@ -57,16 +61,16 @@ def hydrograph(
     >>> sc.plot.hydrograph(bands, flow).get_ylabel()
     'Discharge (m³/s)'
     """
-    bands = style.only(
+    bands = style.select_single(
         bands_of(prediction, companions=["training_maximum"]), (TIME, QUANTILE), PREDICTION
     )
     if observed is None and isinstance(prediction, xr.Dataset):
         observed = prediction.get("observed")
-    units, values = bands.attrs.get("units"), np.full(bands.sizes[TIME], np.nan)
+    attrs, values = [bands.attrs], np.full(bands.sizes[TIME], np.nan)
     if observed is not None:
         observed = align_observed(observed, bands, PREDICTION)
-        units = units or observed.attrs.get("units")
-        values = style.only(observed, (TIME,), "the observations").values
+        attrs.append(observed.attrs)
+        values = style.select_single(observed, (TIME,), "the observations").values
     shown = period_mask(period, bands).values
     bands, values = bands[shown].compute(), values[shown]
     held, lower, upper = intervals(bands[QUANTILE].values)
@@ -84,11 +88,11 @@ def hydrograph(
         size = float(np.clip(60 / np.sqrt(len(x)), 1.5, 4))
         ax.plot(x[~missed], values[~missed], "o", color=style.INK, ms=size, mew=0, label="observed")
         ax.plot(x[missed], values[missed], "x", color=style.VERMILION, ms=size + 1.5, label=name)
-    drawn = np.column_stack([bands.values, values])
-    if is_flashy(drawn) if log is None else log:
-        _logarithmic(ax, drawn)
+    drawn, quantity = np.column_stack([bands.values, values]), quantity_of(*attrs)
+    if not quantity.signed and is_flashy(drawn) if log is None else log:
+        set_log_scale(ax, drawn, log_floor(values, median_of(bands.values, bands[QUANTILE].values)))
     _draw_maximum(ax, bands.coords.get("training_maximum"))
-    ax.set_ylabel(style.literal(with_units(quantity(units), units)))
+    ax.set_ylabel(style.literal(axis_title(*attrs)))
     ax.margins(x=0.005)
     style.legend_below(ax)
     return ax
@@ -129,25 +133,6 @@ def _draw_maximum(ax: Axes, maximum: xr.DataArray | None) -> None:
         ax.set_ylim(ax.get_ylim())
         label += " (off scale)"
     ax.axhline(value, color=style.GREY, lw=1, ls="--", label=label)
-
-
-def is_flashy(values: np.ndarray) -> bool:
-    """Whether flows would lie flat on a linear axis: nine in ten below a thirtieth of the peak."""
-    values = values[np.isfinite(values)]
-    return bool(values.size and values.min() >= 0 and 30 * np.quantile(values, 0.9) < values.max())
-
-
-def _logarithmic(ax: Axes, values: np.ndarray) -> None:
-    positive = values[values > 0]
-    if not positive.size:
-        return
-    lowest = np.nanmin(values)
-    if lowest > 0:
-        ax.set_yscale("log")
-    else:
-        small = max(np.quantile(positive, 0.05), 1e-6 * np.quantile(positive, 0.99))
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(small)))
-    ax.yaxis.set_major_formatter("{x:g}")
 
 
 def _time_axis(ax: Axes, time: Any) -> np.ndarray:

@@ -76,7 +76,7 @@ def posterior(parameters: xr.Dataset, name: str, *, ax: Axes | None = None) -> A
 
 
 def _histogram(ax: Axes, cube: xr.DataArray, what: str) -> np.ndarray:
-    values = style.only(cube, (SISTER,), what).values
+    values = style.select_single(cube, (SISTER,), what).values
     values = values[np.isfinite(values)]
     if not values.size:
         raise InputError(f"there are no values to plot in {what}; see the problem's 'status'")

@@ -1,8 +1,10 @@
 """Words for readers, which the plots and the report share."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+from sistercube.cube.quantities import Quantity, quantity_of
 from sistercube.cube.units import parse
 
 _POWERS = str.maketrans("23", "²³", "1")
@@ -32,10 +34,13 @@ def with_units(name: str, units: str | None) -> str:
     return f"{name} ({readable_units(units)})" if readable_units(units) else name
 
 
-def quantity(units: str | None) -> str:
-    """What values in these units are, as far as the units tell."""
-    unit = parse(str(units)) if units else None
-    return "Discharge" if unit and (unit.period or unit.name == "mm") else "Value"
+def axis_title(*attrs: Mapping[Any, Any]) -> str:
+    """What some series of one thing are, as far as their attributes tell, with the units."""
+    units = next((each["units"] for each in attrs if each.get("units")), None)
+    quantity, unit = quantity_of(*attrs), parse(str(units))
+    is_flow = unit is not None and (unit.period or unit.name == "mm")
+    is_known = quantity is not Quantity.SIGNED and (quantity.signed or is_flow)
+    return with_units(quantity.capitalize() if is_known else "Value", units)
 
 
 def percent(level: float) -> str:

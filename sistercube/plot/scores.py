@@ -84,7 +84,7 @@ def stations(
     """
     score = style.at_level(style.variable(score, "coverage", _SCORE), level)
     dim = STATION if STATION in score.dims else next(iter(problem_dims(score)), STATION)
-    values = style.only(score, (dim,), "the score").values
+    values = style.select_single(score, (dim,), "the score").values
     order, named = np.argsort(values), len(values) <= _MOST_NAMED
     ax = style.axes(ax, (6, 1.3 + 0.17 * len(values) if named else 4))
     rows = np.arange(1, len(values) + 1)
@@ -134,7 +134,7 @@ def grid(
     if len(dims) < 2:
         raise InputError(f"a grid has two dimensions, and the score has {dims}; use plot.stations")
     y, x = map_dims(dims) or dims[-2:]
-    score = style.only(score, (y, x), "the score")
+    score = style.select_single(score, (y, x), "the score")
     look: dict[str, Any] = {"cmap": "viridis"}
     if (target := _nominal(score)) is not None:
         colours = "RdYlBu" if score.name == "coverage" else "RdYlBu_r"

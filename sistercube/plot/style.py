@@ -34,7 +34,7 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def only(cube: xr.DataArray, dims: Iterable[str], what: str) -> xr.DataArray:
+def select_single(cube: xr.DataArray, dims: Iterable[str], what: str) -> xr.DataArray:
     """An array over ``dims`` alone, in that order. Any other dimension must have length one."""
     dims = tuple(dims)
     for dim in set(cube.dims) - set(dims):

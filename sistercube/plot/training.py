@@ -70,12 +70,14 @@ def training_errors(
     >>> sc.plot.training_errors(sister, observed, fit).get_ylabel()
     'Error: sister − observed'
     """
-    sisters = style.only(checked_sisters(sisters), (SISTER, TIME), _SISTERS)
+    sisters = style.select_single(checked_sisters(sisters), (SISTER, TIME), _SISTERS)
     labels = sisters.get_index(SISTER)
     if sister is not None and sister not in labels:
         raise InputError(f"sister {sister!r} is not among {listing(labels)}; choose one of those")
     one = {SISTER: labels[0] if sister is None else sister}
-    aligned = style.only(align_observed(observed, sisters, _SISTERS), (TIME,), "the observations")
+    aligned = style.select_single(
+        align_observed(observed, sisters, _SISTERS), (TIME,), "the observations"
+    )
     fits = fit if isinstance(fit, Mapping) else {} if fit is None else {"": fit}
     shown = period_mask(period, sisters).values
     if period is None and fits:
@@ -87,7 +89,7 @@ def training_errors(
     for (name, each), colour in zip(fits.items(), cycle(_COLOURS)):
         known = aligned if json.loads(each.dataset.attrs["settings"])["update"] else None
         cube = each.predict(sisters, covariates=covariates, observed=known)["error_quantile"]
-        errors = style.only(cube.sel(one), (TIME, QUANTILE), "the fit")[shown].compute()
+        errors = style.select_single(cube.sel(one), (TIME, QUANTILE), "the fit")[shown].compute()
         _draw_quantiles(ax, x, errors, levels, style.literal(name), colour)
     units = sisters.attrs.get("units") or aligned.attrs.get("units")
     ax.set_xlabel(style.literal(with_units("Sister prediction", units)))
@@ -98,7 +100,7 @@ def training_errors(
 
 def _trained(fit: Fit, sisters: xr.DataArray) -> np.ndarray:
     trained = match_problems(fit.dataset["trained"], sisters, "the fit", _SISTERS)
-    trained = style.only(trained, (TIME,), "the fit").astype(float)
+    trained = style.select_single(trained, (TIME,), "the fit").astype(float)
     return match_time(trained, sisters, "the training period", _SISTERS).values > 0
 
 

@@ -1,66 +1,83 @@
 """Which option to try next, from the findings and the settings that gave them."""
 
-from collections.abc import Sequence
+import json
+from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from sistercube.report.findings import Findings, Outcome
-from sistercube.report.reading import Run
-from sistercube.report.verdict import Verdict, extrapolated_share
+from sistercube.cube.names import LEAD_TIME, STATION
+from sistercube.cube.time import Step
+from sistercube.plot.labels import map_dims
+from sistercube.report.findings import MUCH_EXTRAPOLATED, Assessment, Finding, extrapolated_share
+from sistercube.report.run_files import Run
 
 _ENOUGH_YEARS = 5
+_ENOUGH_GAUGES = 10
+_REASONS = {
+    "forecast": "uses the ensemble's spread, and learns across neighbouring lead times",
+    "regional": "learns from all gauges together, and gives bands where there is none",
+    "blend": "lets the band follow rain and season, and sets its width on held-out years",
+}
 
 
-def advice(run: Run, findings: Sequence[Findings], verdict: Verdict) -> list[tuple[str, str]]:
-    """Options and commands with their reasons, the most promising first."""
-    banded = [found for found in findings if found.outcome is not Outcome.FAILED]
-    verified = [found for found in banded if found.overall.count]
-    if not verified:
-        later = ("sistercube score", "scores these bands once observations have arrived.")
-        return [later] if banded and run.main is not None else []
-    settings, weak = run.settings, set(verdict.weak)
-    amiss = verdict.tone in ("bad", "fair")
-    is_regression = settings.get("error_model") in ("quantile", "linear")
-    untransformed = settings.get("transform") in (None, "none")
-    years = run.years(float(np.median([found.counts["trained"] for found in verified])))
-    outside = extrapolated_share(banded) >= 0.02
-    short = 0 < years < _ENOUGH_YEARS
+class Suggestion(NamedTuple):
+    """An error model that suits a run's input better than its own. Its text is a sentence."""
+
+    name: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"For this input, try --error-model {self.name}: it {self.reason}."
+
+
+def suggest_error_model(prediction: xr.Dataset, fit: xr.Dataset) -> Suggestion | None:
+    """The error model that suits a run's input, unless the run used it already."""
+    settings = json.loads(prediction.attrs.get("settings", "{}"))
+    trained = np.ravel(fit["n_observed"].values) if "n_observed" in fit else np.zeros(0)
+    trained = trained[trained > 0]
+    dims = list(map(str, prediction["predictive_quantile"].dims))
+    if LEAD_TIME in dims:
+        name = "forecast"
+    elif (STATION in dims or map_dims(dims)) and len(trained) >= _ENOUGH_GAUGES:
+        name = "regional"
+    else:
+        name = "blend"
+    step = Step.parse(settings.get("step") or "1 day")
+    # The learners need some years to hold out, and more rows than a short monthly record has.
+    too_short = len(trained) and np.median(trained) < max(2 * step.per_year, 300)
+    if settings.get("error_model") in (name, "forecast", "regional") or (
+        too_short and name != "forecast"
+    ):
+        return None
+    return Suggestion(name, _REASONS[name])
+
+
+def advise(run: Run, assessment: Assessment) -> list[Finding]:
+    """Options and commands to try, the most promising first."""
+    summaries, settings = run.summaries, run.settings
+    if not (is_verified := summaries.n_scored > 0).any():
+        has_band = summaries.n_banded.any() and run.layout.main is not None
+        return [Finding("score_later")] if has_band else []
+    verified, weak = summaries.select(is_verified), {group.name for group in assessment.weak}
+    years = run.layout.years(float(np.median(run.n_trained[is_verified])))
+    short = 0 < years < _ENOUGH_YEARS and not run.layout.is_forecast
+    suggestion = suggest_error_model(run.prediction, run.fit)
+    on_plain_flows = (
+        settings.get("error_model") in ("quantile", "linear")
+        and settings.get("transform") in (None, "none")
+        and not (run.quantity.signed or verified.has_negative.any())
+    )
+    outside = extrapolated_share(summaries) >= MUCH_EXTRAPOLATED
     options = [
+        (suggestion, Finding("error_model", **(suggestion._asdict() if suggestion else {}))),
+        (settings.get("model") == "gr4j" and weak & {"DJF", "MAM"}, Finding("snow")),
+        (not settings.get("update") and verified.errors_persist.mean() >= 0.5, Finding("update")),
+        (on_plain_flows and weak & {"low", "flood"}, Finding("roots")),
         (
-            amiss and settings.get("error_model") != "blend",
-            "--error-model blend",
-            "lets the band follow rain and season, and sets its width on held-out years.",
+            outside or (short and assessment.tone in ("bad", "fair")),
+            Finding("train_longer", years=years if short else None),
         ),
-        (
-            settings.get("model") == "gr4j" and bool(weak & {"DJF", "MAM"}),
-            "--model cemaneige-gr4j",
-            "adds snow, if the catchment has any: the band is weak between December and May.",
-        ),
-        (
-            not settings.get("update") and np.mean([found.persistent for found in verified]) >= 0.5,
-            "--update 1",
-            "uses the previous observation, if you will have it when you predict. The errors "
-            "persist from step to step, so the band should narrow a good deal.",
-        ),
-        (
-            is_regression
-            and untransformed
-            and bool(weak & {"low", "flood"})
-            and not any(found.negative for found in verified),
-            "--transform sqrt",
-            "fits on square roots, which may serve low flows and floods better.",
-        ),
-        (
-            outside or (amiss and short),
-            "--train",
-            "with a longer period shows the error model more of the river: "
-            + (f"it saw only {years:.1f} years." if short else "the prediction leaves its range."),
-        ),
-        (
-            True,
-            "sistercube compare",
-            "ranks the error models on held-out training years, so that you need not choose by "
-            "the years scored here.",
-        ),
+        (True, Finding("compare")),
     ]
-    return [(option, reason) for applies, option, reason in options if applies]
+    return [finding for applies, finding in options if applies]

@@ -1,13 +1,18 @@
-"""Series and pages as compressed text that the report's script unpacks on demand."""
+"""Hydrographs and pages as compressed text that the report's script unpacks on demand."""
 
 import base64
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from sistercube.cube.periods import sortable_times
 from sistercube.cube.time import step_numbers
+from sistercube.plot.labels import percent
+from sistercube.plot.scales import is_flashy, log_floor
+from sistercube.report.run_files import Problem, Run
+from sistercube.scores.distribution import median_of
 
 _MANTISSA = 23
 #: Values keep a thousandth of their size, or of their range if that is smaller.
@@ -17,6 +22,11 @@ _KEPT_BITS = 10
 def pack(data: bytes) -> str:
     """Bytes, deflated and in Base64."""
     return base64.b64encode(zlib.compress(data, 4)).decode("ascii")
+
+
+def unpack(text: str) -> bytes:
+    """The reverse of `pack`."""
+    return zlib.decompress(base64.b64decode(text))
 
 
 def pack_integers(rows: np.ndarray) -> str:
@@ -41,3 +51,22 @@ def pack_floats(rows: np.ndarray) -> dict[str, Any]:
 def pack_time(time: Any) -> str:
     """Each step's number, and its stamp as millions and the rest: YYYYMMDD and hhmmss if dated."""
     return pack_integers(np.array([step_numbers(time), *np.divmod(sortable_times(time), 10**6)]))
+
+
+def pack_hydrograph(run: Run, problem: Problem, levels: Sequence[int]) -> dict[str, Any]:
+    """What the script draws, in rows: the observations, the median, and each band's two ends."""
+    series, layout = problem.series, run.layout
+    low, high = series.main_band(layout)
+    ends = [series.bands[:, end[at]] for at in levels for end in layout.ends[1:]]
+    rows = np.array([series.observed, median_of(series.bands, layout.probabilities), *ends])
+    marks = ((series.observed < low) | (series.observed > high)) + 2 * (series.quality_flag > 0)
+    maximum = float(problem.prediction.get("training_maximum", np.nan))
+    return {
+        **pack_floats(rows),
+        "marks": pack(marks.astype("u1").tobytes()),
+        "main": None if layout.main is None else levels.index(layout.main),
+        "level": percent(layout.level),
+        "maximum": maximum if np.isfinite(maximum) else None,
+        "log": not run.quantity.signed and is_flashy(rows),
+        "floor": log_floor(*rows[:2]),
+    }

@@ -1,162 +1,176 @@
-"""Put the report together."""
+"""Put the report together: an overview from the summaries, and a page for each listed problem."""
 
-import math
 import os
-from collections.abc import Sequence
-from functools import cache
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jinja2
 import numpy as np
 
+from sistercube.cube.names import LEAD_TIME
 from sistercube.cube.time import is_dated, span
-from sistercube.plot.bands import is_flashy
-from sistercube.plot.labels import percent, quantity, with_units
-from sistercube.report import figures, verdict
-from sistercube.report.advice import advice
-from sistercube.report.findings import Examiner, Findings, Outcome, observations, pooled_groups
-from sistercube.report.packing import pack, pack_floats, pack_time
-from sistercube.report.reading import Run, Values, open_run
-from sistercube.scores.distribution import median_of
-from sistercube.scores.intervals import BY_LEVEL
+from sistercube.plot.labels import axis_title
+from sistercube.report import tables
+from sistercube.report.advice import advise
+from sistercube.report.findings import Assessment, assess_many, assess_one
+from sistercube.report.packing import pack, pack_hydrograph, pack_time, unpack
+from sistercube.report.rendering import asset, render
+from sistercube.report.run_files import Problem, Run, label_text, opened
+from sistercube.report.summary import Group, as_groups, examine_groups, summarise_series
 from sistercube.storage.files import whole_file
+from sistercube.storage.folder import refuse_foreign_files
+from sistercube.storage.lock import locked
 
 #: The overview lists this many problems, the worst first, and each has a page.
 MOST_ROWS = 500
 #: The hydrographs together hold this many values, which take about 5 MB.
 MOST_VALUES = 3_600_000
-_ASSETS = Path(__file__).parent / "assets"
+_PAGES_PER_TASK = 64
 
 
-def write_report(folder: str | os.PathLike[str]) -> Path:
-    """Write ``report.html`` in a run's folder, from the files there, and return its path."""
-    path = Path(folder) / "report.html"
-    with open_run(Path(folder)) as run:
-        examine = Examiner(run)
-        findings = [examine(place, values) for place, values in run.read(run.series)]
-        text = _render("report", **_contents(run, findings))
-    with whole_file(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", errors="replace")
-    return path
+class Page(NamedTuple):
+    """A problem's packed markup and hydrograph, and what the overview takes from it."""
+
+    html: str
+    hydrograph: dict[str, Any] | None
+    years: Sequence[Group]
+    assessment: Assessment
 
 
-def _contents(run: Run, findings: Sequence[Findings]) -> dict[str, Any]:
-    banded = [found for found in findings if found.outcome is not Outcome.FAILED]
-    banded.sort(key=lambda found: -found.distance if found.overall.count else math.inf)
-    listed, many = banded[:MOST_ROWS], len(findings) > 1
-    verified = [found for found in banded if found.overall.count]
-    groups = pooled_groups(run, verified)
-    said = verdict.of_many(run, findings, groups) if many else verdict.of_one(run, findings[0])
-    pages = _pages(run, listed, many)
-    attrs, units = run.prediction.attrs, run.prediction["predictive_quantile"].attrs.get("units")
-    return {
-        "run": run,
-        "attrs": attrs,
-        "many": many,
-        "title": f"{len(findings):,} {run.noun}" if many else run.name(findings[0].place),
-        "span": span(run.time),
-        "verdict": said,
-        "advice": advice(run, findings, said),
-        "listed": listed,
-        "n_banded": len(banded),
-        "n_drawn": sum(page["series"] is not None for page in pages),
-        "failed": [found for found in findings if found.outcome is Outcome.FAILED],
-        "groups": groups,
-        "scores": {
-            n: np.mean([f.scores[n] for f in verified], axis=0) for n in BY_LEVEL if verified
-        },
-        "map": figures.coverage_map(run, verified),
-        "first_page": pages[0]["html"] if pages else "",
-        "data": {
-            "time": pack_time(run.time),
-            "dated": is_dated(run.time),
-            "axis": with_units(quantity(units), units),
-            "pages": [
-                {**page, "html": pack(page["html"].encode(errors="replace"))} for page in pages
-            ],
-        },
-        **{kind: (_ASSETS / f"report.{kind}").read_text("utf-8") for kind in ("css", "js")},
-    }
+@dataclass(frozen=True)
+class Plan:
+    """Each listed problem's rank, how many get a hydrograph, and the positions of its levels."""
+
+    ranks: Mapping[int, int]
+    n_drawn: int
+    levels: Sequence[int]
+
+    @classmethod
+    def of(cls, run: Run) -> "Plan":
+        """The worst come first. If space is short they alone get hydrographs, of one band."""
+        summaries, main = run.summaries, run.layout.main
+        order = np.argsort(-summaries.off_by, kind="stable")
+        listed = order[summaries.n_banded[order] > 0][:MOST_ROWS]
+        steps, levels = np.cumsum(summaries.n_banded[listed]), list(range(len(run.layout.levels)))
+        if steps.max(initial=0) * (2 * len(levels) + 2) > MOST_VALUES:
+            levels = [] if main is None else [main]
+        n_drawn = max(int(np.sum(steps * (2 * len(levels) + 2) <= MOST_VALUES)), 1)
+        return cls({number: rank for rank, number in enumerate(listed.tolist())}, n_drawn, levels)
 
 
-def _pages(run: Run, listed: Sequence[Findings], many: bool) -> list[dict[str, Any]]:
-    """Each listed problem's page. If space is short, the worst get hydrographs, of one band."""
-    levels = list(range(len(run.levels)))
-    steps = np.cumsum([0, *(found.counts["banded"] for found in listed)])
-    if steps[-1] * (2 * len(levels) + 2) > MOST_VALUES:
-        levels = [] if run.main is None else [run.main]
-    n_drawn = max(int(np.sum(steps[1:] * (2 * len(levels) + 2) <= MOST_VALUES)), 1)
-    ranks = {found.place: rank for rank, found in enumerate(listed)}
-    pages: list[dict[str, Any]] = [{}] * len(listed)
-    for place, values in run.read(run.details, ranks):
-        rank = ranks[place]
-        series = _series(run, values, levels) if rank < n_drawn else None
-        html = _render(
-            "problem",
-            run=run,
-            many=many,
-            found=listed[rank],
-            verdict=verdict.of_one(run, listed[rank]),
-            values=values,
-            drawn=None if series is None else run.levels[levels],
-            misses=figures.largest_misses(run, values),
-            periods=figures.periods(values),
-            parameters=figures.parameters(run, values),
-        )
-        pages[rank] = {"html": html, "series": series}
-    return pages
+def write_report(
+    folder: str | os.PathLike[str], *, map: Callable[..., Iterable[Any]] | None = None
+) -> Path:
+    """Write ``report.html`` in a run's folder, from the files there, and return its path.
+
+    ``map(function, items)`` may run the making of the pages on workers that see the folder.
+    """
+    folder = Path(folder)
+    with opened(folder) as run, locked(folder):
+        refuse_foreign_files(folder, ["report.html"])
+        plan = Plan.of(run)
+        numbers = sorted(plan.ranks)
+        if map is None or len(numbers) <= _PAGES_PER_TASK:
+            pages = _make_pages(run, plan, numbers)
+        else:
+            tasks = [
+                numbers[at : at + _PAGES_PER_TASK] for at in range(0, len(numbers), _PAGES_PER_TASK)
+            ]
+            made = map(partial(_open_and_make_pages, folder.resolve(), plan), tasks)
+            pages = {number: page for some in made for number, page in some.items()}
+        text = _render_report(run, plan, [pages[number] for number in plan.ranks])
+        with whole_file(folder / "report.html") as temporary:
+            temporary.write_text(text, encoding="utf-8", errors="replace")
+    return folder / "report.html"
 
 
-def _series(run: Run, values: Values, levels: Sequence[int]) -> dict[str, Any]:
-    """The rows that the script draws: observed, median, then each band's two ends."""
-    bands, observed = values["predictive_quantile"], observations(values)
-    lower, upper = run.ends[1:]
-    missed = np.zeros(len(observed))
-    if run.main is not None:
-        missed = (observed < bands[:, lower[run.main]]) | (observed > bands[:, upper[run.main]])
-    ends = [bands[:, end[at]] for at in levels for end in (lower, upper)]
-    rows = np.array([observed, median_of(bands, run.probabilities), *ends])
-    maximum = float(values.get("training_maximum", np.nan))
-    return {
-        **pack_floats(rows),
-        "missed": pack(missed.astype("u1").tobytes()),
-        "main": None if run.main is None else levels.index(run.main),
-        "level": percent(run.level),
-        "maximum": maximum if math.isfinite(maximum) else None,
-        "log": is_flashy(rows),
-    }
+def _open_and_make_pages(folder: Path, plan: Plan, numbers: Sequence[int]) -> dict[int, Page]:
+    with opened(folder) as run:
+        return _make_pages(run, plan, numbers)
 
 
-def _number(value: float) -> str:
-    """Three significant digits, or all those before the point."""
-    if not math.isfinite(value):
-        return "–"
-    text = f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:#.3g}" if value else "0"
-    return text.replace("-", "−")
+def _make_pages(run: Run, plan: Plan, numbers: Sequence[int]) -> dict[int, Page]:
+    return {problem.number: _make_page(run, plan, problem) for problem in run.read(numbers)}
 
 
-@cache
-def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_ASSETS),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        auto_reload=False,
+def _make_page(run: Run, plan: Plan, problem: Problem) -> Page:
+    summary = summarise_series(problem.series, run.layout)
+    groups = examine_groups(problem.series, run.layout) if summary.n_scored else {}
+    assessment, is_drawn = (
+        assess_one(run, summary, groups),
+        plan.ranks[problem.number] < plan.n_drawn,
     )
-    environment.filters.update(
-        level=percent,
-        share=verdict.share,
-        number=_number,
-        points=lambda share: "–" if math.isnan(share) else f"{100 * share:.1f}",
-        count="{:,}".format,
-        tone=verdict.TONES.__getitem__,
-        coverage_chart=figures.coverage_chart,
+    html = render(
+        "problem",
+        run=run,
+        problem=problem,
+        summary=summary,
+        groups=groups,
+        assessment=assessment,
+        message=str(np.ravel(problem.scores.get("message", ""))[0]),
+        drawn=run.layout.levels[plan.levels] if is_drawn else None,
+        counts=tables.step_counts(run, problem),
+        misses=tables.largest_misses(run, problem),
+        periods=tables.periods(problem),
+        parameters=tables.parameters(problem),
     )
-    return environment
+    hydrograph = pack_hydrograph(run, problem, plan.levels) if is_drawn else None
+    return Page(pack(html.encode(errors="replace")), hydrograph, groups.get("year", ()), assessment)
 
 
-def _render(template: str, **contents: Any) -> str:
-    return _environment().get_template(f"{template}.html.jinja").render(contents)
+def _render_report(run: Run, plan: Plan, pages: Sequence[Page]) -> str:
+    summaries, failures = run.summaries, run.failures()
+    verified = summaries.select(summaries.n_scored > 0)
+    if run.has_many:
+        assessment = assess_many(run, summaries)
+    elif pages:
+        assessment = pages[0].assessment
+    else:
+        (messages,) = failures.values()
+        assessment = assess_one(run, summaries.select(0), {}, messages[0])
+    return render(
+        "report",
+        run=run,
+        title=f"{len(summaries.verdict):,} {run.noun}" if run.has_many else run.name(0),
+        span=span(run.layout.time),
+        assessment=assessment,
+        advice=advise(run, assessment),
+        listed=list(plan.ranks),
+        n_banded=np.count_nonzero(summaries.n_banded),
+        n_drawn=plan.n_drawn,
+        failures=failures,
+        verified=len(verified.verdict),
+        groups=_pooled_groups(run, pages),
+        scores=verified.scores.mean(axis=0) if len(verified.verdict) else None,
+        map=tables.coverage_map(run),
+        first_page=unpack(pages[0].html).decode() if pages else "",
+        data={
+            "time": pack_time(run.layout.time),
+            "dated": is_dated(run.layout.time),
+            "axis": axis_title(run.prediction["predictive_quantile"].attrs),
+            "pages": [{"html": page.html, "series": page.hydrograph} for page in pages],
+        },
+        css=asset("report.css"),
+        js=asset("report.js"),
+    )
+
+
+def _pooled_groups(run: Run, pages: Sequence[Page]) -> dict[str, list[Group]]:
+    """The groups of all problems together. Years are known only if every one has a page."""
+    summaries, groups = run.summaries, run.summaries.pooled_groups()
+    if np.count_nonzero(summaries.n_scored) <= len(pages):
+        years: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3))
+        for year in (year for page in pages for year in page.years):
+            years[year.name] += year.steps * np.array([1, year.below, year.above])
+        names = sorted(years, key=int)
+        groups["year"] = as_groups(names, [years[name] for name in names])
+    if LEAD_TIME in run.sizes and len(run.sizes) > 1:
+        shares = np.nan_to_num([np.ones(len(summaries.below)), summaries.below, summaries.above])
+        counts = (summaries.n_scored * shares).reshape(3, *run.sizes.values())
+        counts = np.moveaxis(counts, 1 + run.layout.dims.index(LEAD_TIME), 0)
+        leads = list(map(label_text, run.prediction.get_index(LEAD_TIME)))
+        groups["lead time"] = as_groups(leads, counts.reshape(len(leads), 3, -1).sum(axis=-1))
+    return {kind: found for kind, found in groups.items() if found}

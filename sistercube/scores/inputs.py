@@ -28,7 +28,7 @@ from sistercube.cube.names import (
 )
 from sistercube.cube.probabilities import quantile_coordinate, rounded
 from sistercube.cube.problems import Output, map_problems
-from sistercube.cube.time import index_of, label
+from sistercube.cube.time import label
 from sistercube.errors import InputError, Status, warn
 
 Prediction: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
@@ -90,6 +90,11 @@ def selected_dims(prediction: Prediction) -> list[str]:
     return [dim for dim in (ISSUE_TIME, LEAD_TIME) if dim in coords and not coords[dim].ndim]
 
 
+def time_index(times: np.ndarray) -> Any:
+    """Times of any shape and calendar as one index."""
+    return xr.IndexVariable(TIME, times.ravel()).to_index()
+
+
 def level_coordinate(levels: np.ndarray) -> xr.Variable:
     """The `level` coordinate."""
     return xr.Variable(LEVEL, levels, describe("nominal coverage of the central interval", "1"))
@@ -145,8 +150,7 @@ class Pairs:
     @property
     def times(self) -> Any:
         """All of `labels` in one index."""
-        flat = xr.DataArray(self.labels.values.ravel(), dims=TIME)
-        return index_of(flat.assign_coords({TIME: flat}))
+        return time_index(self.labels.values)
 
     def by_step(self, values: np.ndarray) -> xr.DataArray:
         """Values for each of `times`, such as their months, as an input for `map`."""

@@ -63,6 +63,15 @@ def test_a_flashy_dry_river_gets_an_axis_that_shows_zero_and_floods(ax):
     assert ax.get_yscale() == "symlog"
 
 
+def test_a_logarithmic_axis_stops_below_what_the_gauge_resolves(ax):
+    recession = xr.DataArray(80 * 0.7 ** np.arange(120), dims="time")
+    bands = recession * xr.DataArray([0.5, 2], {"quantile": [0.05, 0.95]})
+    PLOT.hydrograph(bands, recession.round(2), ax=ax)
+    assert min(tick for tick in ax.get_yticks() if tick > 0) == pytest.approx(0.01)
+    level = PLOT.hydrograph(bands.assign_attrs(units="m"), ax=Figure().subplots())
+    assert (level.get_yscale(), level.get_ylabel()) == ("linear", "Water level (m)")
+
+
 def test_training_errors_show_the_training_steps_and_the_fitted_lines(job, ax):
     sisters, observed, fit, _ = job
     PLOT.training_errors(sisters, observed, fit, sister=2, levels=0.8, ax=ax)

@@ -3,7 +3,6 @@ import json
 import re
 import subprocess
 import sys
-from collections import Counter
 
 import numpy as np
 import pytest
@@ -22,10 +21,6 @@ def verdict(path):
     return words(path, r'<section id="verdict".*?</section>')
 
 
-def outcomes(path):
-    return Counter(re.findall(r'class="tag \w+">([^<]*)', path.read_text("utf-8")))
-
-
 def with_errors(prediction, change):
     median = prediction["predictive_quantile"].sel(quantile=0.5, drop=True)
     return prediction.assign(observed=median + change(prediction["observed"] - median))
@@ -37,6 +32,7 @@ def with_errors(prediction, change):
         (lambda error: error, "The bands held about as often as they should"),
         (lambda error: 1.6 * error, "The bands are too narrow"),
         (lambda error: 0.6 * error, "The bands are wider than they need be"),
+        (lambda error: np.minimum(error, 0.6 * error), "The bands are too wide on the upper side"),
         (lambda error: error + 0.8, "The bands lie too low"),
         (lambda error: error - 0.8, "The bands lie too high"),
         (lambda error: error * np.nan, "Nothing was verified"),
@@ -68,16 +64,22 @@ def test_advice_leaves_out_what_the_run_has_already(prediction_of, report_of):
     assert "--update" not in verdict(report_of(prediction_of(persistence=0)))
 
 
-@pytest.mark.parametrize("persistence", [0, 0.95])
-def test_sound_bands_are_seldom_flagged_however_misses_cluster(
-    prediction_of, report_of, persistence, monkeypatch
-):
-    monkeypatch.setattr("sistercube.report.page.MOST_VALUES", 0)
-    found = outcomes(
-        report_of(prediction_of(persistence=persistence, levels=0.9, station=range(200)))
-    )
-    # 17 is the 99th percentile of false alarms among 200 at a rate of one in twenty.
-    assert found["held"] + found["doubtful"] >= 200 - 17
+@pytest.mark.parametrize(
+    ("units", "axis", "weak"),
+    [
+        ("m", "Water level (m)", "at low water levels"),
+        ("degC", "Temperature (", "at low temperatures"),
+    ],
+)
+def test_levels_and_temperatures_go_by_their_names(prediction_of, report_of, units, axis, weak):
+    prediction = prediction_of(persistence=0)
+    low = prediction["predictive_quantile"].sel(quantile=0.5, drop=True) < 7.8
+    prediction = with_errors(prediction, lambda error: error * (1 + 2 * low))
+    prediction["predictive_quantile"].attrs["units"] = units
+    path = report_of(prediction)
+    assert f"weakest {weak}" in verdict(path)
+    assert f'"axis": "{axis}' in path.read_text("utf-8")
+    assert not re.search(r"flow|--transform", words(path), re.IGNORECASE)
 
 
 def test_a_dry_river_is_judged_by_the_shares_below_and_above(prediction_of, report_of):
@@ -117,7 +119,7 @@ def test_slabs_and_limits_change_only_how_much_is_listed(prediction_of, report_o
     prediction = prediction_of(time, lead_time=[1, 2], y=[5.0, 4.0, 3.0], x=[1.0, 2.0])
     prediction = with_errors(prediction, lambda e: e + 9 * ((e.y == 5) & (e.x == 2)))
     whole = words(report_of(prediction))
-    monkeypatch.setattr("sistercube.report.reading.CHUNK_BYTES", 5 * 8 * 11 * 400)
+    monkeypatch.setattr("sistercube.report.run_files.CHUNK_BYTES", 5 * 8 * 11 * 400)
     assert words(report_of(prediction)) == whole
     assert re.search(r"Observed days lead time \d, y 5, x 2 too low", whole)
     assert "Lead time Days" in whole

@@ -4,6 +4,7 @@ const data = JSON.parse(document.getElementById("data").textContent);
 const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 const MARGIN = { left: 76, right: 16, top: 10, bottom: 26 };
 const FEWEST_STEPS = 6;
+const [MISSED, FLAGGED] = [1, 2]; // The bits of a step's mark.
 
 // Unpacking: the inverse of packing.py.
 
@@ -71,28 +72,25 @@ function timeTicks(time, first, last, most) {
   return [];
 }
 
-/** The vertical scale for the values in view. The logarithmic one turns linear near zero. */
-function valueScale(rows, first, last, log, maximum) {
+/** The vertical scale for the values in view. The logarithmic one turns linear below the floor. */
+function valueScale(rows, first, last, log, { maximum, floor }) {
   let [low, high] = [Infinity, -Infinity];
-  const positive = [];
-  rows.forEach((row, at) => {
+  for (const row of rows) {
     for (const value of row.subarray(first, last + 1)) {
       if (value < low) low = value;
       if (value > high) high = value;
-      if (log && at < 2 && value > 0) positive.push(value);
     }
-  });
+  }
   if (!(low <= high)) [low, high] = [0, 1];
   if (maximum !== null && maximum < high + 0.25 * (high - low)) high = Math.max(high, maximum);
   if (low === high) high = low + (Math.abs(low) || 1);
   const ticks = [];
-  if (log && low >= 0 && positive.length) {
-    const sorted = Float32Array.from(positive).sort();
-    const small = Math.max(sorted[Math.floor(sorted.length / 50)], low, high / 1e7);
-    const knee = 10 ** Math.floor(Math.log10(small));
+  if (log && high > floor) {
+    const small = Math.max(low, floor);
+    if (low > 0 && low < floor) low = 0;
     const factors = high / small > 300 ? [1] : high / small > 4 ? [1, 2, 5] : [1, 1.5, 2, 3, 4, 5, 6, 8];
-    for (let power = knee; power <= high; power *= 10) ticks.push(...factors.map((factor) => factor * power));
-    return { low, high, ticks: [0, ...ticks], warp: (value) => Math.asinh((2 * value) / knee) };
+    for (let power = floor; power <= high; power *= 10) ticks.push(...factors.map((factor) => factor * power));
+    return { low, high, ticks: [0, ...ticks], warp: (value) => Math.asinh((2 * value) / floor) };
   }
   if (low > 0 && low < 0.3 * high) low = 0;
   const step = roundStep((high - low) / 7);
@@ -103,8 +101,8 @@ function valueScale(rows, first, last, log, maximum) {
 // The hydrograph
 
 class Hydrograph {
-  constructor(figure, time, series, rows, missed) {
-    Object.assign(this, { figure, time, series, rows, missed });
+  constructor(figure, time, series, rows, marks) {
+    Object.assign(this, { figure, time, series, rows, marks });
     this.canvas = figure.querySelector("canvas");
     this.log = figure.querySelector("#log");
     this.log.checked = series.log;
@@ -186,7 +184,7 @@ class Hydrograph {
     this.box = [MARGIN.left, MARGIN.top, width - MARGIN.left - MARGIN.right, height - MARGIN.top - MARGIN.bottom];
     this.pitch = this.box[2] / (this.view[1] - this.view[0] + 1);
     [this.first, this.last] = this.view.map((step) => this.rowAt(step));
-    const scale = valueScale(this.rows, this.first, this.last, this.log.checked, this.series.maximum);
+    const scale = valueScale(this.rows, this.first, this.last, this.log.checked, this.series);
     const [bottom, top] = [scale.low, scale.high].map(scale.warp);
     this.y = (value) => MARGIN.top + this.box[3] * (0.98 - (0.96 * (scale.warp(value) - bottom)) / (top - bottom));
     this.drawAxes(scale);
@@ -194,6 +192,7 @@ class Hydrograph {
     pen.beginPath();
     pen.rect(...this.box);
     pen.clip();
+    this.drawFlags();
     for (let at = this.shades.length - 1; at >= 0; at--) this.drawBand(at);
     this.drawLines();
     this.drawObservations();
@@ -237,6 +236,14 @@ class Hydrograph {
     return found;
   }
 
+  drawFlags() {
+    const wide = Math.max(this.pitch + 0.5, 3);
+    this.pen.fillStyle = "#fbdf9d";
+    for (let i = this.first; i <= this.last; i++) {
+      if (this.marks[i] & FLAGGED) this.pen.fillRect(this.x(i) - wide / 2, this.box[1], wide, this.box[3]);
+    }
+  }
+
   drawBand(at) {
     const { pen } = this;
     const [low, high] = this.rows.slice(2 + 2 * at);
@@ -278,7 +285,7 @@ class Hydrograph {
     pen.fillStyle = "#1a1a1a";
     for (let i = this.first; i <= this.last; i++) {
       const [x, y] = [this.x(i), this.y(this.rows[0][i])];
-      if (this.missed[i]) {
+      if (this.marks[i] & MISSED) {
         for (const side of [-arm, arm]) {
           crosses.moveTo(x - arm, y - side);
           crosses.lineTo(x + arm, y + side);
@@ -305,7 +312,7 @@ class Hydrograph {
     const digits = Math.floor((23 - series.shift) * Math.log10(2));
     const [observed, median, ...ends] = this.rows.map((values) => (Number.isNaN(values[row]) ? "–" : +values[row].toPrecision(digits)));
     const band = series.main === null ? "" : `, ${series.level} band ${ends[2 * series.main]} to ${ends[2 * series.main + 1]}`;
-    this.figure.querySelector("#readout").textContent = `${this.time.label(row)}: observed ${observed}, median ${median}${band}`;
+    this.figure.querySelector("#readout").textContent = `${this.time.label(row)}: observed ${observed}, median ${median}${band}${this.marks[row] & FLAGGED ? " (flagged)" : ""}`;
   }
 }
 
@@ -316,8 +323,8 @@ let latest;
 
 async function showPage(number, isShown) {
   const { html, series } = data.pages[(latest = number)];
-  const packed = [html, ...(series ? [series.data, series.missed] : [])];
-  const [time, markup, values, missed] = await Promise.all([timeAxis, ...packed.map(unpack)]);
+  const packed = [html, ...(series ? [series.data, series.marks] : [])];
+  const [time, markup, values, marks] = await Promise.all([timeAxis, ...packed.map(unpack)]);
   if (latest !== number) return;
   // The markup was escaped when the report was written, like the rest of the page.
   if (!isShown) document.getElementById("problem").innerHTML = new TextDecoder().decode(markup);
@@ -325,7 +332,7 @@ async function showPage(number, isShown) {
   document.querySelector(`[data-page="${number}"]`)?.setAttribute("aria-current", "true");
   if (!series) return;
   const rows = integerRows(values, time.steps.length).map((row) => new Float32Array(row.map((word) => word << series.shift).buffer));
-  new Hydrograph(document.getElementById("hydrograph"), time, series, rows, missed);
+  new Hydrograph(document.getElementById("hydrograph"), time, series, rows, marks);
 }
 
 function sortBy(heading) {

@@ -1,0 +1,71 @@
+"""The templates in assets/, and the filters with which they write numbers and names."""
+
+import math
+from enum import Enum
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from sistercube.plot.labels import percent
+from sistercube.report.charts import coverage_chart
+from sistercube.report.findings import TONES
+from sistercube.report.verdict import Verdict
+
+_ASSETS = Path(__file__).parent / "assets"
+
+
+def render(template: str, **contents: Any) -> str:
+    """Fill in a template. Everything that it is given is escaped."""
+    return _environment().get_template(f"{template}.html.jinja").render(contents)
+
+
+def asset(name: str) -> str:
+    """The text of the style sheet or the script."""
+    return (_ASSETS / name).read_text("utf-8")
+
+
+def _share(fraction: Any) -> str:
+    """A share in per cent, with a decimal only near 0 and 100."""
+    return percent(round(float(fraction), 2 if 0.095 <= fraction < 0.95 else 3))
+
+
+def _number(value: Any) -> str:
+    """Three significant digits, or all those before the point."""
+    if not math.isfinite(value := float(value)):
+        return "–"
+    text = f"{value:,.0f}" if 99.95 <= abs(value) < 1e9 else f"{value:#.3g}" if value else "0"
+    return text.replace("-", "−")
+
+
+def _in_words(member: Enum) -> str:
+    return member.name.lower().replace("_", " ")
+
+
+@cache
+def _environment() -> Any:
+    import jinja2
+    from markupsafe import Markup
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_ASSETS),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    environment.globals.update(nan=math.nan, Verdict=Verdict)
+    environment.tests.update(finite=math.isfinite)
+    environment.filters.update(
+        level=percent,
+        share=_share,
+        number=_number,
+        points=lambda share: "–" if math.isnan(share) else f"{100 * share:.1f}",
+        count="{:,.0f}".format,
+        words=_in_words,
+        tone=TONES.__getitem__,
+        separator=lambda loop: {1: "", 2: " and "}.get(loop.revindex, ", "),
+        one_line=lambda text: Markup(text.strip().replace("\n", " ")),
+        coverage_chart=coverage_chart,
+    )
+    return environment
