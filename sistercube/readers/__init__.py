@@ -13,11 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from sistercube.readers.combining.files import Paths, expand_paths
+from sistercube.readers.combining.gauges import split_gauges
 from sistercube.readers.combining.one_place import file_stem
 from sistercube.readers.reading import understand
 from sistercube.readers.summary import Reading
 
-__all__ = ["Reading", "expand_paths", "file_stem", "read", "understand"]
+__all__ = ["Reading", "expand_paths", "file_stem", "read", "split_gauges", "understand"]
 
 
 def read(
@@ -49,8 +50,8 @@ def read(
         The column or variable for a role, as in ``{"observed": "Qmm", "sister": "run_*"}``: a
         name, a glob, a position counted from 1, a list of these, or None for no column. The roles
         are ``observed``, ``sister``, ``precipitation``, ``pet``, ``temperature``, ``rain``,
-        ``snow``, ``tmin``, ``tmax``, ``time``, ``station`` and ``lead_time``. Any other key keeps
-        an extra column under that name.
+        ``snow``, ``tmin``, ``tmax``, ``time``, ``station``, ``issue_time`` and ``lead_time``. Any
+        other key keeps an extra column under that name.
     units
         The unit for a role or a column, as in ``{"observed": "m3/s"}``. It overrides the file's.
     area
@@ -69,7 +70,8 @@ def read(
         ``"end"`` if ``paths`` stamp each step at its end. It does not apply to ``observed``.
     stations
         A table with a row for each station: its label, and any of ``area``, ``latitude``,
-        ``longitude``, ``calibrate``, ``train`` and ``predict``, which become coordinates.
+        ``longitude``, ``calibrate``, ``train`` and ``predict``, which become coordinates, as
+        other columns of numbers do.
     decimal
         The decimal mark, where the numbers themselves do not show it.
     sheet
@@ -82,6 +84,7 @@ def read(
         the unit of the observations; ``precipitation`` and ``pet`` in mm per step; and
         ``temperature`` in °C. ``time`` is sorted and regular. A ``units`` attribute is absent
         where nothing states one. NetCDF and Zarr are lazy, unless they hold one small series.
+        An archive of forecasts gives ``sister_prediction`` (sister, issue_time, lead_time, ...).
 
     Raises
     ------

@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import FORCING, LEAD_TIME, SISTER, SISTERS, STATION, TIME
+from sistercube.cube.names import FORCING, ISSUE_TIME, LEAD_TIME, SISTER, SISTERS, STATION, TIME
 from sistercube.errors import InputError
 
 OBSERVED = "observed"
 #: Roles that are put together from two columns where no single one holds them.
 HALVES = {"precipitation": ("rain", "snow"), "temperature": ("tmin", "tmax")}
 SERIES_ROLES = (OBSERVED, SISTER, *FORCING, *HALVES["precipitation"], *HALVES["temperature"])
-KEY_ROLES = (TIME, STATION, LEAD_TIME)
+KEY_ROLES = (TIME, STATION, LEAD_TIME, ISSUE_TIME)
+#: The dimension of an ensemble of weather. Its members are no sisters until a model has run them.
+MEMBER = "member"
 #: The notes of a reading that can serve as habits.
 DECIMAL_COMMAS = "numbers have decimal commas"
 DATE_ORDER = "dates are read "
 _SYNONYMS = {SISTERS: SISTER, "sisters": SISTER, "sim": SISTER, "obs": OBSERVED, "date": TIME}
+_SYNONYMS |= {MEMBER: SISTER, "valid_time": TIME}
 
 
 @dataclass(frozen=True)

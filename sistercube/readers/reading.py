@@ -8,11 +8,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.names import FORCING, READ_ERROR, SISTER, SISTERS, STATION, TIME, listing
+from sistercube.cube.forecasts import with_valid_time
+from sistercube.cube.names import (
+    FORCING,
+    LEAD_TIME,
+    READ_ERROR,
+    SISTER,
+    SISTERS,
+    STATION,
+    TIME,
+    listing,
+)
+from sistercube.cube.quantities import quantity_of
 from sistercube.errors import InputError, collecting_warnings, warn
 from sistercube.readers.combining.files import Paths, expand_paths, read_files
+from sistercube.readers.combining.gauges import add_gauges, is_grid
 from sistercube.readers.combining.one_place import add_observations, file_stem
 from sistercube.readers.combining.station_table import StationIndex, StationTable, read_stations
+from sistercube.readers.meaning.forecasts import date_daily_forecasts
 from sistercube.readers.meaning.likeness import check_shift_and_scale, confirm_sisters
 from sistercube.readers.meaning.names import without_unit
 from sistercube.readers.options import KEY_ROLES, OBSERVED, SERIES_ROLES, Options, checked_options
@@ -40,20 +53,22 @@ def understand(
     with collecting_warnings() as messages:
         record = _read_with_observations(paths, observed, options, table, log)
         _check_unit_keys(options, log)
-        _locate(record, options, table)
+        has_gauges = is_grid(record) and STATION in record.coords
+        _locate(record, options, None if has_gauges else table)
+        if record.is_archive:
+            date_daily_forecasts(record, log.notes)
         _match_units(record, options, log.notes)
         confirm_sisters(record)
-        if {OBSERVED, SISTERS} <= record.variables.keys():
-            check_shift_and_scale(
-                record.name, record.variables[SISTERS], record.variables[OBSERVED]
-            )
+        if {OBSERVED, SISTERS} <= record.variables.keys() and not has_gauges:
+            check_shift_and_scale(record)
     for message in messages[:_MOST_WARNINGS]:
         warn(message)
     if len(messages) > _MOST_WARNINGS:
         warn(
             f"reading gave {len(messages) - _MOST_WARNINGS} more warnings; the last: {messages[-1]}"
         )
-    return Reading(_dataset(record), log)
+    dataset = _dataset(record)
+    return Reading(dataset, log)
 
 
 def _read_with_observations(
@@ -85,16 +100,15 @@ def _read_with_observations(
         table,
         told,
     )
-    unit = (
-        observations.variables[OBSERVED].attrs.get("units")
-        if OBSERVED in observations.variables
-        else None
-    )
+    if OBSERVED not in observations.variables:
+        raise InputError(
+            f"{observations.name} has no observed discharge; name it with --column observed=NAME"
+        )
     rest = replace(
         options,
         columns={role: patterns for role, patterns in options.columns.items() if role != OBSERVED},
         plain_discharge=SISTER,
-        preferred_unit=unit,
+        preferred_unit=observations.variables[OBSERVED].attrs.get("units"),
         is_joined=True,
     )
     labels = observations.coords.get(STATION)
@@ -106,11 +120,14 @@ def _read_with_observations(
         None if labels is None else StationIndex(labels.values),
     )
     log.file_logs += told.file_logs
+    if is_grid(record) and labels is not None:
+        _locate(observations, Options(), table)
+        return add_gauges(record, observations)
     return add_observations(record, observations, log.notes)
 
 
 def _check_unit_keys(options: Options, log: ReadingLog) -> None:
-    unknown = options.units.keys() - {*SERIES_ROLES, *options.columns}
+    unknown = options.units.keys() - {*SERIES_ROLES, LEAD_TIME, *options.columns}
     for file_log in log.file_logs if unknown else ():
         names = [name for group in file_log.used.values() for name in group]
         unknown -= {*names, *map(without_unit, names)}
@@ -160,7 +177,9 @@ def _match_units(record: Record, options: Options, notes: list[str]) -> None:
     if not flows:
         return
     leading = record.variables[flows[0]]
-    if options.area is not None and "units" not in leading.attrs:
+    if len(flows) == 2:
+        _share_quantity(record)
+    if options.area is not None and not {"units", "quantity"} & leading.attrs.keys():
         leading.attrs["units"] = "m3 s-1"
         role = flows[0].removesuffix("_prediction")
         warn(
@@ -182,6 +201,19 @@ def _match_units(record: Record, options: Options, notes: list[str]) -> None:
         record.convert(SISTERS, unit)
 
 
+def _share_quantity(record: Record) -> None:
+    """Observations and sisters must measure the same, even if only one of them says what."""
+    both = [record.variables[name].attrs for name in (OBSERVED, SISTERS)]
+    stated = [quantity_of(attrs) for attrs in both if {"units", "quantity"} & attrs.keys()]
+    if len(set(stated)) > 1:
+        raise InputError(
+            f"{record.name}: the observations are of {stated[0]}, and the sisters of {stated[1]}; "
+            "name the right ones with --column observed=NAME, or correct a unit with --units"
+        )
+    for attrs in both if stated and stated[0].signed else ():
+        attrs["quantity"] = str(stated[0])
+
+
 def _dataset(record: Record) -> xr.Dataset:
     order = [OBSERVED, SISTERS, *FORCING]
     variables = {name: record.variables[name] for name in order if name in record.variables}
@@ -197,4 +229,7 @@ def _dataset(record: Record) -> xr.Dataset:
         if variable.attrs.get("grid_mapping", "") not in coords:
             variable.attrs.pop("grid_mapping", None)
     attrs = {"hint": "; ".join(record.hints)} if record.hints else {}
-    return xr.Dataset(variables, {TIME: record.axis.values(), **coords}, attrs)
+    if not record.has_series:
+        return with_valid_time(xr.Dataset(variables, coords, attrs))
+    zone = {"utc_offset": record.axis.utc_offset} if record.axis.utc_offset else {}
+    return xr.Dataset(variables, {TIME: (TIME, record.axis.values(), zone), **coords}, attrs)

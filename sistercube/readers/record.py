@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube import units
-from sistercube.cube.names import SISTER, SISTERS, STATION, TIME
+from sistercube.cube.forecasts import with_valid_time
+from sistercube.cube.names import ISSUE_TIME, SISTER, SISTERS, STATION, TIME
 from sistercube.errors import InputError
 from sistercube.readers.options import HALVES
 from sistercube.readers.parsing.time_axis import Axis
@@ -41,6 +42,16 @@ class Record:
     #: The sisters are a family of columns that has not been held against observations yet.
     is_guess: bool = False
     file_logs: list[FileLog] = field(default_factory=list)
+
+    @property
+    def is_archive(self) -> bool:
+        """Whether it holds forecasts over (issue_time, lead_time)."""
+        return ISSUE_TIME in self.coords and self.coords[ISSUE_TIME].ndim > 0
+
+    @property
+    def has_series(self) -> bool:
+        """Whether anything lies along `axis`, which otherwise only spans the valid times."""
+        return any(TIME in variable.dims for variable in self.variables.values())
 
     def log_unused(self, name: str, reason: str) -> None:
         """Log that the columns of a variable are not used after all."""
@@ -81,7 +92,9 @@ def convert_variable(
     coords = {key: c for key, c in part.coords.items() if key in (*variable.dims, "area")}
     coords = {key: c for key, c in coords.items() if set(c.dims) <= set(variable.dims)}
     role = SISTER if name == SISTERS else name
-    array = xr.DataArray(variable, {TIME: part.axis.values(), **coords}, name=role)
+    array = xr.DataArray(variable, coords, name=role)
+    is_series = TIME in variable.dims
+    array = array.assign_coords({TIME: part.axis.values()}) if is_series else with_valid_time(array)
     try:
         return units.convert(array, to, area=area).variable
     except InputError as error:

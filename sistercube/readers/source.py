@@ -28,6 +28,9 @@ class Stamps:
     #: Seconds ahead of UTC, where the file gives a zone.
     offsets: np.ndarray | None = None
 
+    def in_utc(self) -> np.ndarray:
+        return self.values if self.offsets is None else self.values - self.offsets
+
 
 @dataclass
 class Series:
@@ -71,5 +74,8 @@ class Source:
     about_discharge: bool = False
     discharge_unit: str | None = None
     missing: tuple[float, ...] = ()
+    #: The times of issue of series over (issue_time, lead_time). If there are no others, `stamps`
+    #: are not used. One forecast over `time` has the scalar coordinate `issue_time` instead.
+    issues: Stamps | None = None
     #: The global attributes of a NetCDF file.
     attrs: dict[str, Any] = field(default_factory=dict)

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube import time
-from sistercube.cube.names import SISTER, SISTERS, TIME, listing
+from sistercube.cube.forecasts import lead_label
+from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, SISTERS, TIME, listing
 from sistercube.readers.options import DATE_ORDER, DECIMAL_COMMAS, HALVES
 from sistercube.readers.record import FileLog, ReadingLog
 
@@ -62,7 +63,10 @@ class Reading:
         lines += ["", f"Record: {self._extent()}"]
         lines += [f"  {name}: {_state(array)}" for name, array in self.dataset.data_vars.items()]
         for name, coord in self.dataset.coords.items():
-            if name != TIME and coord.ndim <= 1 and "grid_mapping_name" not in coord.attrs:
+            is_told = name == TIME or (
+                name in (ISSUE_TIME, LEAD_TIME) and ISSUE_TIME in self.dataset.dims
+            )
+            if not is_told and coord.ndim <= 1 and "grid_mapping_name" not in coord.attrs:
                 unit = " km²" if name == "area" else ""
                 lines.append(f"  {name}: {listing(np.atleast_1d(coord.values))}{unit}")
         lines += [f"  note: {note}" for note in dict.fromkeys(self.log.notes)]
@@ -71,16 +75,19 @@ class Reading:
         return "\n".join(lines)
 
     def _extent(self) -> str:
-        dataset = self.dataset
-        count = dataset.sizes[TIME]
-        step, calendar = time.time_step(dataset), time.calendar(dataset)
-        text = f"{time.span(dataset)}, {count:,} step{'s' * (count != 1)}"
-        text += "" if step is None or calendar == "undated" else f" of {step}"
-        text += "" if calendar == "standard" else f" ({calendar})"
-        sizes = (
-            f", {n:,} along {dim}" for dim, n in dataset.sizes.items() if dim not in (TIME, SISTER)
-        )
-        return text + "".join(sizes)
+        dataset, texts, told = self.dataset, [], {TIME, SISTER}
+        if ISSUE_TIME in dataset.dims:
+            issues, leads = dataset.indexes[ISSUE_TIME], dataset.indexes[LEAD_TIME]
+            texts.append(f"{len(issues):,} issue{'s' * (len(issues) != 1)}, {time.span(issues)}")
+            texts.append(f"lead times {lead_label(leads[0])} to {lead_label(leads[-1])}")
+            told |= {ISSUE_TIME, LEAD_TIME}
+        if count := dataset.sizes.get(TIME):
+            step, calendar = time.time_step(dataset), time.calendar(dataset)
+            text = f"{time.span(dataset)}, {count:,} step{'s' * (count != 1)}"
+            text += "" if step is None or calendar == "undated" else f" of {step}"
+            texts.append(text + ("" if calendar == "standard" else f" ({calendar})"))
+        sizes = (f", {n:,} along {dim}" for dim, n in dataset.sizes.items() if dim not in told)
+        return "; ".join(texts) + "".join(sizes)
 
     def _origin(self, name: str) -> str:
         """A variable with its unit, and the columns that it comes from."""
@@ -107,6 +114,9 @@ def _state(array: xr.DataArray) -> str:
     if array.chunks is not None:
         shape = " × ".join(f"{size:,} {dim}" for dim, size in array.sizes.items())
         return f"{unit}; {shape}; read when needed, so gaps are not counted"
+    if TIME not in array.dims:
+        extremes = f"{array.min().item():.4g} to {array.max().item():.4g}"
+        return f"{unit}; {extremes}; {int(array.isnull().sum()):,} of {array.size:,} values missing"
     held = array.notnull().transpose(..., TIME).values.reshape(-1, array.sizes[TIME])
     if not held.any():
         return f"{unit}; no values"

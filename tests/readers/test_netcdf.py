@@ -1,11 +1,13 @@
 import gzip
 
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import sistercube as sc
+from sistercube.readers import split_gauges
 
 DAYS = pd.date_range("2000-01-01", periods=4)
 RAMP = np.array([1.0, 2.0, 4.0, 3.0])
@@ -207,3 +209,137 @@ def test_a_newer_format_is_refused(tmp_path):
     record.to_netcdf(tmp_path / "new.nc")
     with pytest.raises(sc.InputError, match="format version 99"):
         sc.read(tmp_path / "new.nc")
+
+
+def write_raw(path, dtype, values, file_format="NETCDF4", steps=4, **attrs):
+    with netCDF4.Dataset(path, "w", format=file_format) as file:
+        file.createDimension("time", steps)
+        time = file.createVariable("time", "i4", "time")
+        time.units, time[:4] = "days since 2000-01-01", np.arange(4)
+        flow = file.createVariable("Q", dtype, "time")
+        flow.set_auto_maskandscale(False)
+        flow.setncatts(attrs)
+        flow[: len(values)] = values
+    return path
+
+
+@pytest.mark.parametrize(
+    ("dtype", "values", "attrs"),
+    [
+        ("i2", [10, 0, 30000, 32767], {"valid_range": np.int16([0, 30000])}),
+        ("i2", [10, 0, 30000, 32767], {"valid_max": 3000.0}),
+        ("i2", [10, 0, 30000, -7], {"valid_min": np.int16(0)}),
+        ("f4", [10, 0, 30000, 4e4], {"valid_max": 30000}),
+        ("u2", [10, 0, 30000], {}),
+        ("i2", [10, 0, 30000], {}),
+        ("i2", [10, 0, 30000, -1], {"_Unsigned": "true", "missing_value": np.int16(-1)}),
+    ],
+)
+def test_invalid_and_unwritten_values_are_missing(tmp_path, dtype, values, attrs):
+    path = write_raw(tmp_path / "q.nc", dtype, values, scale_factor=np.float32(0.1), **attrs)
+    np.testing.assert_allclose(sc.read(path)["observed"], [1, 0, 3000, np.nan], rtol=1e-6)
+
+
+def test_invalid_values_of_lazy_stations_are_missing(stored):
+    path = stored({"Q": (("time", "station"), np.c_[RAMP, RAMP], {"valid_max": 3.0})})
+    observed = sc.read(path)["observed"]
+    assert observed.chunks
+    np.testing.assert_equal(observed.values[:, 1], [1, 2, np.nan, 3])
+
+
+@pytest.mark.parametrize("steps", [4, None])
+@pytest.mark.parametrize("form", ["CLASSIC", "64BIT_OFFSET", "64BIT_DATA"])
+def test_a_classic_file_that_is_cut_short_is_refused(tmp_path, form, steps):
+    path = write_raw(tmp_path / "q.nc", "f8", RAMP, f"NETCDF3_{form}", steps, units="m3/s")
+    np.testing.assert_equal(sc.read(path)["observed"].values, RAMP)
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(sc.InputError, match="cut short"):
+        sc.read(path)
+
+
+def test_too_many_steps_are_refused_before_they_are_read(tmp_path):
+    with netCDF4.Dataset(tmp_path / "q.nc", "w") as file:
+        file.createDimension("time", 10**10)
+        file.createVariable("time", "f8", "time", chunksizes=[10])
+    with pytest.raises(sc.InputError, match="10,000,000,000, above the limit"):
+        sc.read(tmp_path / "q.nc")
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated")
+def test_an_absent_chunk_of_a_packed_store_is_no_dry_spell(tmp_path):
+    def read(values, name, lost=None):
+        packing = {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -1, "chunks": (2,)}
+        river = xr.Dataset({"Q": ("time", values)}, {"time": DAYS})
+        river.to_zarr(tmp_path / name, zarr_format=3, encoding={"Q": packing})
+        if lost:
+            (tmp_path / name / lost).unlink()
+        with pytest.warns(sc.SistercubeWarning, match="lacks 1 of its 2 chunks"):
+            return sc.read(tmp_path / name)["observed"].values
+
+    np.testing.assert_equal(read(RAMP, "lost", "Q/c/1"), [1, 2, np.nan, np.nan])
+    np.testing.assert_equal(read([1.0, 0, 0, 0], "dry"), [1, 0, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("units", "step", "first"),
+    [
+        ("days since 2000-01-01 00:00:00 +10:00", 1, "2000-01-01"),
+        ("hours since 2000-1-1T00:00+01", 24, "2000-01-01"),
+        ("days since 2000-01-01 22:00 -5:00", 1, "2000-01-01"),
+        ("hours since 2000-01-01 00:00 +05:30", 1, "1999-12-31T18:30"),
+        ("Days Since 2000-01-01", 1, "2000-01-01"),
+        ("DAYS since 2000-01-01 00:00:00.0 0:00", 1, "2000-01-01"),
+        ("ms since 2000-01-01T00:00:00Z", 86_400_000, "2000-01-01"),
+    ],
+)
+def test_units_and_zones_of_time(stored, units, step, first):
+    time = ("time", np.arange(4) * step, {"units": units})
+    assert sc.read(stored({"Q": ("time", RAMP)}, time=time))["time"][0] == np.datetime64(first)
+
+
+def test_instants_stay_at_their_stamps_whatever_their_bounds(stored):
+    hours = np.arange(4.0)
+    time = ("time", hours, {"units": "hours since 2000-01-01", "bounds": "time_bnds"})
+    variables = {
+        "Q": ("time", RAMP, {"cell_methods": "time: point"}),
+        "time_bnds": (("time", "nv"), np.c_[hours - 0.5, hours + 0.5]),
+    }
+    assert sc.read(stored(variables, time=time))["time"][0] == DAYS[0]
+
+
+def test_a_unit_in_another_attribute(tmp_path):
+    def unit(own, common):
+        river = xr.Dataset({"flow_mean": ("time", RAMP, own)}, {"time": DAYS}, common)
+        river.to_netcdf(tmp_path / "q.nc")
+        return sc.read(tmp_path / "q.nc")["observed"].attrs.get("units")
+
+    assert unit({"unit": "l/s"}, {}) == unit({}, {"units": "l/s"}) == "l s-1"
+    assert unit({}, {"Units": "rain: Rain [in]\nflow: Daily flow, at 9:00 [mm/d]"}) == "mm d-1"
+    assert unit({}, {"Units": "rain: mm, flow: cfs"}) == "ft3 s-1"
+    assert unit({}, {"Units": "rain: Rain [mm/d]"}) is None
+
+
+def test_stations_keep_their_attributes(stored, write):
+    variables = {"Q": (("time", "station"), np.c_[RAMP, RAMP]), "elevation": ("station", [5, 9])}
+    table = write("id,name,slope (%),code\nb,Exe,2.5,1\na,Dart,,2\n")
+    region = sc.read(stored(variables, station=["a", "b"]), stations=table)
+    assert set(region.coords) == {"time", "station", "elevation", "slope"}
+    np.testing.assert_equal(
+        [region["elevation"].values, region["slope"].values], [[5, 9], [np.nan, 2.5]]
+    )
+
+
+def test_a_grid_with_gauges_in_another_file(stored, write):
+    cells = {
+        "Q": (("time", "lat", "lon"), np.ones((4, 2, 2))),
+        "uparea": (("lat", "lon"), np.eye(2)),
+    }
+    grid = stored(cells, "grid.nc", lat=[50.0, 51.0], lon=[8.0, 9.0])
+    gauges = write(
+        "date,station,Q\n" + "".join(f"2000-01-0{d},{s},{d}\n" for d in "345" for s in "ab")
+    )
+    table = write("station,lat,lon,area\na,50,8,3\nb,51,9,4\n", "stations.csv")
+    grid, gauges = split_gauges(sc.read(grid, observed=gauges, stations=table))
+    assert grid["sister_prediction"].dims == ("sister", "time", "lat", "lon")
+    assert (grid["area"].dims, gauges["area"].values.tolist()) == (("lat", "lon"), [3, 4])
+    np.testing.assert_equal(gauges["observed"].sel(station="b").values, [np.nan, np.nan, 3, 4])

@@ -5,15 +5,15 @@ import os
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import pairwise
 from pathlib import Path
 
 from sistercube.cube.names import FORCING, SISTER, SISTERS, STATION, TIME, listing
 from sistercube.errors import InputError
+from sistercube.readers.combining.alignment import follow_on, have_same_values
+from sistercube.readers.combining.issues import join_issues
 from sistercube.readers.combining.one_place import (
     file_labels,
     file_stem,
-    have_same_values,
     join_periods,
     merge_one_place,
 )
@@ -83,10 +83,21 @@ def read_files(
     faults = [fault for fault in files.values() if isinstance(fault, InputError)]
     if not parts:
         raise InputError(f"none of the {len(paths)} files can be read. {faults[0]}")
+    _check_named(parts, options)
+    if options.along in (None, TIME) or any(part.station for part in parts):
+        joined = join_issues(parts, log.notes)
+        if len(joined) == 1 < len(parts) and not faults and options.along != STATION:
+            return joined[0]
+        if len(joined) < len(parts):
+            files = {n: f for n, f in files.items() if isinstance(f, InputError)}
+            files |= {part.name: part for part in joined}
+            parts, options = (
+                joined,
+                replace(options, along=STATION if options.along == STATION else None),
+            )
     along = options.along or _infer(parts, known_stations or (table.index if table else None))
     if faults and along != STATION:
         raise faults[0]
-    _check_named(parts, options)
     if along == STATION:
         return _stations(_by_station(files), options, table, log)
     log.notes.append(
@@ -153,12 +164,13 @@ def _infer(parts: list[Record], known: StationIndex | None) -> str | None:
     with_sisters = [part for part in parts if SISTERS in part.variables]
     ids = {part.station for part in parts}
     if len(parts) == 1:
-        return STATION if with_observed and len(parts[0].variables) > 1 else None
+        is_whole = with_observed and len(parts[0].variables) > 1 and not parts[0].is_archive
+        return STATION if is_whole else None
     if all(STATION in part.coords for part in parts):
         labels = [label for part in parts for label in part.coords[STATION].values.tolist()]
         if len(set(labels)) == len(labels):
             return STATION
-    if len(kinds) == 1 and len(ids) == 1 and _follow_on(parts, is_one_place=ids != {None}):
+    if len(kinds) == 1 and len(ids) == 1 and follow_on(parts, is_one_place=ids != {None}):
         return TIME
     if len(kinds) == 1 and None not in ids and len(ids) > 1:
         return STATION
@@ -191,15 +203,6 @@ def _infer(parts: list[Record], known: StationIndex | None) -> str | None:
         f"it is not plain how {listing((part.name for part in parts), 3)} belong together; add "
         "--along station, --along sister or --along time (along= in Python), or give the file "
         "of observations as --observed FILE"
-    )
-
-
-def _follow_on(parts: list[Record], is_one_place: bool) -> bool:
-    """Whether each file starts where another ends, or at least later if the place is known."""
-    axes = sorted((part.axis for part in parts), key=lambda axis: axis.first)
-    gaps = [(after.first - before.last) / before.step.size for before, after in pairwise(axes)]
-    return len({axis.step for axis in axes}) == 1 and all(
-        g == 1 or (is_one_place and g > 0) for g in gaps
     )
 
 
@@ -244,7 +247,7 @@ def _one_station(
     if len(group) == 1 or len(parts) < len(group):
         return next((fault for fault in group if isinstance(fault, InputError)), group[0])
     try:
-        if _follow_on(parts, is_one_place=True):
+        if follow_on(parts, is_one_place=True):
             return join_periods(parts)
         return merge_one_place(parts, options.area, log.notes)
     except InputError as error:

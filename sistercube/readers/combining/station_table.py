@@ -1,4 +1,4 @@
-"""The table that gives each station its area, its place and its periods."""
+"""The table that gives each station its area, its place, its periods and other attributes."""
 
 import os
 import re
@@ -14,7 +14,14 @@ import xarray as xr
 from sistercube.cube.names import PERIODS, STATION, listing
 from sistercube.errors import InputError
 from sistercube.readers.formats.table.workbook import WORKBOOK_MARKS, read_sheets
-from sistercube.readers.meaning.names import compact_name, key_role, place_role, square_kilometres
+from sistercube.readers.meaning.names import (
+    compact_name,
+    is_attribute_name,
+    key_role,
+    place_role,
+    square_kilometres,
+    without_brackets,
+)
 from sistercube.readers.parsing import cells
 from sistercube.readers.parsing.lines import SPACE, has_content, split
 from sistercube.readers.parsing.text import decode_table, first_bytes, unpack
@@ -129,7 +136,7 @@ def read_stations(table: str | os.PathLike[str] | pd.DataFrame) -> StationTable:
     name, rows = _cells(table)
     header = rows.pop(0) if rows else []
     roles = {str(_role(title)): n for n, title in reversed(list(enumerate(header))) if _role(title)}
-    if not roles or not rows:
+    if len(header) < 2 or not rows or not (roles or STATION in map(key_role, header)):
         raise InputError(
             f"{name} is not a table of stations: it needs a row for each, with its label and any "
             f"of area, latitude, longitude, {', '.join(PERIODS)}; it has {listing(header, 12)}"
@@ -153,7 +160,19 @@ def read_stations(table: str | os.PathLike[str] | pd.DataFrame) -> StationTable:
             columns[role] = np.array(["" if cells.is_missing(text) else text for text in texts])
         else:
             columns[role] = _numbers(name, header[column], role, texts, labels)
+    for column, title in enumerate(header):
+        attribute = re.sub(r"\W+", "_", without_brackets(title)).strip("_")
+        if column != key and not _role(title) and is_attribute_name(attribute):
+            columns |= _attribute(attribute, [row[column] for row in rows])
     return StationTable(name, labels, columns)
+
+
+def _attribute(name: str, texts: list[str]) -> dict[str, np.ndarray]:
+    """A further column under its name, if it holds numbers, and nothing otherwise."""
+    mark = cells.proven_mark(texts) or "."
+    values = np.array([cells.to_number(text, mark, frozenset()) for text in texts])
+    values[np.isin(values, (-999, -9999))] = np.nan
+    return {name: values} if np.isfinite(values).any() and not np.isinf(values).any() else {}
 
 
 def _numbers(name: str, title: str, role: str, texts: list[str], labels: list[str]) -> np.ndarray:

@@ -7,10 +7,21 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import READ_ERROR, SISTER, SISTERS, STATION, TIME, listing
+from sistercube.cube.names import (
+    ISSUE_TIME,
+    LEAD_TIME,
+    READ_ERROR,
+    SISTER,
+    SISTERS,
+    STATION,
+    TIME,
+    listing,
+)
 from sistercube.errors import InputError, warn
-from sistercube.readers.options import OBSERVED
-from sistercube.readers.parsing.time_axis import mismatch, spread, union
+from sistercube.readers.combining.alignment import align_forecasts, common_axis
+from sistercube.readers.meaning.names import is_attribute_name
+from sistercube.readers.options import MEMBER, OBSERVED
+from sistercube.readers.parsing.time_axis import mismatch, spread
 from sistercube.readers.record import Record
 
 _BLOCK_VALUES = 2**22 + 2**16
@@ -38,6 +49,7 @@ class BlockStore:
 
 def stack_stations(members: dict[str, Record | InputError], notes: list[str]) -> Record:
     """One record along `station`. The members' arrays are given up as they are copied."""
+    members |= zip(_parts(members), align_forecasts(list(_parts(members).values())), strict=True)
     if _parts(members):
         _fail_misfits(members)
     _share_unit(members)
@@ -49,7 +61,7 @@ def stack_stations(members: dict[str, Record | InputError], notes: list[str]) ->
         )
     for label, fault in faults.items():
         warn(f"station {label} is left without data: {fault}")
-    axis = union([part.axis for part in parts.values()], [part.name for part in parts.values()])
+    axis = common_axis(list(parts.values()))
     coords = _stacked_coords(parts, len(members))
     coords[STATION] = xr.Variable(STATION, np.array(list(members)))
     if faults:
@@ -70,7 +82,8 @@ def stack_stations(members: dict[str, Record | InputError], notes: list[str]) ->
         for name, stack in stacks.items():
             if part is not None and name in part.variables:
                 rows = sister_rows[index] if name == SISTERS else None
-                stack.put(index, part.variables.pop(name), part.axis.positions_on(axis), rows)
+                steps = part.axis.positions_on(axis) if TIME in stack.dims else None
+                stack.put(index, part.variables.pop(name), steps, rows)
             else:
                 stack.leave_empty(index)
     variables = {name: stack.variable() for name, stack in stacks.items()}
@@ -98,7 +111,7 @@ def _fail_misfits(members: dict[str, Record | InputError]) -> None:
     forms = Counter(map(_form, parts.values()))
     base = max(parts.values(), key=lambda part: forms[_form(part)])
     for label, part in parts.items():
-        fault = mismatch(part.axis, base.axis)
+        fault = mismatch(part.axis, base.axis) if part.has_series and base.has_series else None
         if _form(part)[-1] != _form(base)[-1] or STATION in dict(_form(part)[-1]):
             fault = "its dimensions differ; read it alone"
         if fault:
@@ -133,11 +146,13 @@ def _stacked_coords(parts: dict[int, Record], count: int) -> dict[str, xr.Variab
         found = {i: part.coords[name] for i, part in parts.items() if name in part.coords}
         first = next(iter(found.values()))
         is_place = name in ("area", "latitude", "longitude") or first.dtype.kind == "U"
+        is_same = not (is_place and first.ndim == 0) and all(map(first.equals, found.values()))
+        is_place |= first.dtype.kind in "fiu" and not is_same and is_attribute_name(name)
         if first.ndim == 0 and is_place:
             blank = "" if first.dtype.kind == "U" else np.nan
             values = [found[i].values.item() if i in found else blank for i in range(count)]
             coords[name] = xr.Variable(STATION, np.array(values), first.attrs)
-        elif SISTER not in first.dims and all(first.equals(coord) for coord in found.values()):
+        elif SISTER not in first.dims and is_same:
             coords[name] = first
         elif first.dims == (name,) and name != SISTER:
             raise InputError(f"the files differ in their {name} labels; give them the same ones")
@@ -182,13 +197,18 @@ class _Stack:
         self.stations: Any = [None] * count if self.is_lazy else np.empty((count, *self.shape))
 
     def put(
-        self, index: int, variable: xr.Variable, steps: np.ndarray, sisters: np.ndarray | None
+        self,
+        index: int,
+        variable: xr.Variable,
+        steps: np.ndarray | None,
+        sisters: np.ndarray | None,
     ) -> None:
         data = variable.transpose(*self.dims).data
-        for along, positions in ((self.dims.index(TIME), steps), (0, sisters)):
-            length = self.shape[along]
-            if positions is not None and not np.array_equal(positions, np.arange(length)):
-                data = spread(data, along, positions, length)
+        for dim, positions in ((TIME, steps), (SISTER, sisters)):
+            if positions is not None:
+                along = self.dims.index(dim)
+                if not np.array_equal(positions, np.arange(self.shape[along])):
+                    data = spread(data, along, positions, self.shape[along])
         self.stations[index] = dask.array.asarray(data) if self.is_lazy else data
 
     def leave_empty(self, index: int) -> None:
@@ -197,5 +217,6 @@ class _Stack:
     def variable(self) -> xr.Variable:
         data = dask.array.stack(self.stations) if self.is_lazy else self.stations
         stacked = xr.Variable((STATION, *self.dims), data, self.attrs)
-        stacked = stacked.transpose(SISTER, TIME, ..., missing_dims="ignore")
-        return stacked.chunk({TIME: -1}) if self.is_lazy else stacked
+        first = (SISTER, TIME) if TIME in self.dims else (SISTER, MEMBER, ISSUE_TIME, LEAD_TIME)
+        stacked = stacked.transpose(*first, ..., missing_dims="ignore")
+        return stacked.chunk({TIME: -1}) if self.is_lazy and TIME in self.dims else stacked

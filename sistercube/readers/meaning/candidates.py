@@ -10,9 +10,18 @@ from sistercube.cube.names import SISTER, listing
 from sistercube.errors import InputError
 from sistercube.readers.meaning import vocabulary as words
 from sistercube.readers.meaning.names import Meaning, compact_name, meaning, without_unit
-from sistercube.readers.meaning.vocabulary import DISCHARGE, FLAG, OTHER
+from sistercube.readers.meaning.vocabulary import (
+    DISCHARGE,
+    FLAG,
+    OTHER,
+    WATER_LEVEL,
+    WATER_TEMPERATURE,
+)
 from sistercube.readers.options import HALVES
 from sistercube.readers.source import Series, Source
+
+#: What can be predicted without being named, in the order of preference.
+PREDICTED = (DISCHARGE, WATER_LEVEL, WATER_TEMPERATURE)
 
 
 @dataclass(eq=False)
@@ -32,11 +41,9 @@ class Column:
     def is_empty(self) -> bool:
         """Whether it holds nothing but missing values and the codes for them."""
         data = self.series.data
-        return (
-            self.series.in_memory
-            and not self.series.fault
-            and not (data.flat[0] > -99 or (data > -99).any())
-        )
+        if not self.series.in_memory or self.series.fault or data.flat[0] > -99:
+            return False
+        return not (data > -99).any() and len(np.unique(data[~np.isnan(data)])) <= 1
 
 
 @dataclass
@@ -44,6 +51,8 @@ class Roles:
     """The outcome for one file."""
 
     columns: list[Column]
+    #: The quantity of the observations and the sisters.
+    predicted: str = DISCHARGE
     hints: list[str] = field(default_factory=list)
     #: The sisters are a family of columns that only their likeness to observations can confirm.
     is_guess: bool = False
@@ -85,10 +94,11 @@ def meaning_of(series: Series, source: Source) -> Meaning:
         is_finer = said.quantity is None or (said.quantity, told.quantity) == ("evaporation", "pet")
         if is_finer and (not said.origin or told.quantity not in (FLAG, OTHER)):
             said = replace(said, quantity=told.quantity)
-        said = replace(said, origin=said.origin or told.origin)
+    if attrs and said.quantity in (None, *PREDICTED, "evaporation"):
+        said = replace(said, origin=said.origin or meaning(str(attrs.get("long_name", ""))).origin)
     if series.unit:
         said = replace(said, unit=units.canonical(series.unit))
-    if SISTER in series.dims and said.quantity in (None, DISCHARGE) and said.origin is None:
+    if SISTER in series.dims and said.quantity in (None, *PREDICTED) and said.origin is None:
         said = replace(said, origin=SISTER)
     is_flow = said.quantity == DISCHARGE or (said.quantity is None and said.origin)
     if said.unit is None and is_flow and source.discharge_unit:
@@ -101,7 +111,7 @@ def _check_against_unit(said: Meaning, name: str) -> Meaning:
     if said.unit is None or said.quantity in (FLAG, OTHER):
         return said
     unit = units.parse(said.unit)
-    is_temperature = said.quantity in ("temperature", *HALVES["temperature"])
+    is_temperature = said.quantity in ("temperature", *HALVES["temperature"], WATER_TEMPERATURE)
     if unit is None:
         is_vague = len(compact_name(name)) == 1 and said.quantity != DISCHARGE
         return replace(said, quantity=OTHER) if is_vague else said
@@ -109,7 +119,9 @@ def _check_against_unit(said: Meaning, name: str) -> Meaning:
         return (
             replace(said, quantity=DISCHARGE) if compact_name(name) in words.VALUE_WORDS else said
         )
-    is_snow_depth = said.quantity == "snow" and unit.name in ("cm", "in", "m")
+    if said.quantity is None and said.origin and unit.kind == "temperature":
+        return replace(said, quantity=WATER_TEMPERATURE)
+    is_snow_depth = said.quantity == "snow" and unit.name in ("cm", "in", "m", "ft")
     is_wrong = is_temperature != (unit.kind == "temperature")
     return replace(said, quantity=OTHER) if is_wrong or is_snow_depth else said
 

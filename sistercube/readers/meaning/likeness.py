@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import SISTER, SISTERS, TIME, listing
+from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, SISTERS, TIME, listing
 from sistercube.errors import warn
 from sistercube.readers.meaning.roles import hint_for
 from sistercube.readers.options import OBSERVED
+from sistercube.readers.parsing.time_axis import as_seconds
 from sistercube.readers.record import Record
 
 _SOME_SISTERS = 16
@@ -34,6 +35,20 @@ def _pairs(sisters: xr.Variable, observed: xr.Variable) -> Iterator[tuple[np.nda
         )
         with np.errstate(invalid="ignore"):
             yield some[:: -(-len(some) // _SOME_SISTERS)].mean(0), series
+
+
+def _along_time(record: Record) -> tuple[xr.Variable, xr.Variable]:
+    """The sisters and the observations. Of forecasts, the first lead time with what came true."""
+    sisters, observed = record.variables[SISTERS], record.variables[OBSERVED]
+    if TIME in sisters.dims:
+        return sisters, observed
+    valid = as_seconds(record.coords[ISSUE_TIME].values)
+    valid = valid + record.coords[LEAD_TIME].values[0].astype("m8[s]").view("i8")
+    steps = np.searchsorted(as_seconds(record.axis.values()), valid, side="right") - 1
+    issues = np.flatnonzero((steps >= 0) & (steps < record.axis.length - 1))
+    first = sisters.isel({ISSUE_TIME: issues, LEAD_TIME: 0})
+    dims = [TIME if dim == ISSUE_TIME else dim for dim in first.dims]
+    return xr.Variable(dims, first.data, first.attrs), observed.isel({TIME: steps[issues]})
 
 
 def _common(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,10 +103,11 @@ def _warn_of_shift(finding: str, shift: int) -> None:
     warn(f"{finding} shifted by one step {'later' if shift > 0 else 'earlier'}; {remedy}")
 
 
-def check_shift_and_scale(name: str, sisters: xr.Variable, observed: xr.Variable) -> None:
+def check_shift_and_scale(record: Record) -> None:
     """Warn if the observations fit much better one step off, or seem to be in another unit."""
-    pairs = list(_pairs(sisters, observed))
-    shifts = [_shift(*pair) for pair in pairs]
+    name, pairs = record.name, list(_pairs(*_along_time(record)))
+    # A forecast's first step often is the latest observation, and issues may lie weeks apart.
+    shifts = [] if record.is_archive else [_shift(*pair) for pair in pairs]
     for shift in (1, -1):
         if shifts.count(shift) > len(shifts) / 2:
             _warn_of_shift(f"{name}: the observations fit the sisters much better", shift)
@@ -116,7 +132,7 @@ def confirm_sisters(record: Record) -> None:
     """Drop a family of columns that does not resemble the observations."""
     if record.is_guess and OBSERVED in record.variables:
         record.is_guess = False
-        if not _resemble(record.variables[SISTERS], record.variables[OBSERVED]):
+        if not _resemble(*_along_time(record)):
             del record.variables[SISTERS]
             record.log_unused(SISTERS, "a family that does not resemble the observations")
             labels = record.coords.pop(SISTER).values.tolist()

@@ -18,7 +18,9 @@ def without_codes(
     """Put NaN for missing codes, and count the known ones and the ones that were found out.
 
     A value below ``negative_below`` that is repeated in a series, and is the series' only negative
-    one, is a code too. Lazy values stay lazy, and their codes are not counted.
+    one, is a code too. With minus infinity there, the values may have any sign, and a usual code
+    counts only where it stands apart from the others.
+    Lazy values stay lazy, and their codes are not counted.
     """
     if not isinstance(values, np.ndarray):
         masked = values.map_blocks(_mask_block, along, codes, negative_below, meta=values._meta)
@@ -28,7 +30,10 @@ def without_codes(
     for code in (*USUAL_CODES, *codes):
         if low - 1e-6 * abs(low) <= code <= high + 1e-6 * abs(high):
             # Single precision does not hold a code such as -99.9 exactly.
-            known = known | (values == code) | (values == float(np.float32(code)))
+            is_code = (values == code) | (values == float(np.float32(code)))
+            is_doubtful = negative_below == -np.inf and code not in codes
+            if not (is_doubtful and (~is_code & (np.abs(values - code) < -code / 10)).any()):
+                known = known | is_code
     if max(high, -low) >= _FILL:
         known = known | (np.isfinite(values) & (np.abs(values) >= _FILL))
     values, counted = _blank(values, known)

@@ -8,22 +8,31 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 
 from sistercube.cube import units
-from sistercube.cube.names import SISTER
+from sistercube.cube.names import LEAD_TIME, METHOD_DIMS, PERIODS, SISTER, SISTERS
+from sistercube.cube.quantities import quantity_of
 from sistercube.readers.meaning import vocabulary as words
-from sistercube.readers.meaning.vocabulary import DISCHARGE, FLAG, OTHER
-from sistercube.readers.options import OBSERVED
+from sistercube.readers.meaning.vocabulary import (
+    DISCHARGE,
+    FLAG,
+    OTHER,
+    WATER_LEVEL,
+    WATER_TEMPERATURE,
+)
+from sistercube.readers.options import KEY_ROLES, OBSERVED, SERIES_ROLES
 from sistercube.readers.parsing.cells import fold, is_missing
 
 _QUANTITY_OF = {word: name for name, group in words.QUANTITIES.items() for word in group}
 _QUALIFIERS = words.OBSERVED_WORDS | words.SIMULATED_WORDS | words.MEAN_WORDS
 _QUALIFIERS |= words.MINIMUM_WORDS | words.MAXIMUM_WORDS | {"flag", "tot"}
 _KNOWN = _QUANTITY_OF.keys() | _QUALIFIERS | words.NEUTRAL_WORDS | words.POTENTIAL_WORDS
+#: What a qualifier may be glued to, as in "Qobs".
+_HEADS = _QUANTITY_OF.keys() | {"h", "wl", "tw"}
 _BRACKETS = re.compile(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)")
 _GLUED_UNIT = re.compile(r"(?i)(q|qobs|qsim|p|e|pet|etp|flow)(mm|mmd|ls|m3s|cms|cfs)")
 # Other suffixes that spell a unit, such as "ml" or "m", usually mean something else.
 _SUFFIX_UNITS = re.compile(r"mm|mm (d|h|month)-1|(m3|l|ft3|kg m-2) s-1|(m3|Ml) d-1|l s-1 km-2")
 _USGS_DISCHARGE = re.compile(r"(?:\w+_)?00060(?:_(?:00003|00000|00011|mean|inst))?")
-_LIKE_A_UNIT = re.compile(r"[^\W\d][\d²³]?\s*/\s*\w|\w [a-z]{1,3}-[123]\b|%|^ft$|^feet$")
+_LIKE_A_UNIT = re.compile(r"[^\W\d][\d²³]?\s*/\s*\w|\w [a-z]{1,3}-[123]\b|%")
 LONGEST_NAME = 200
 
 
@@ -76,13 +85,27 @@ def key_role(name: str) -> str | None:
     """The dimension that a column or dimension with this name labels, if any."""
     parts = tokens(without_brackets(name))
     core = "".join(part for part in parts if part not in words.KEY_FILLERS) or "".join(parts)
+    if parts[1:] and lead_unit(parts[-1]) and key_role("_".join(parts[:-1])) == LEAD_TIME:
+        return LEAD_TIME
     return next((role for role, names in words.KEYS.items() if core in names), None)
+
+
+def lead_unit(name: str) -> str | None:
+    """The unit of time that a name such as ``lead_time [days]`` or ``lead_h`` holds."""
+    said = set(tokens(name))
+    return next((unit for unit, names in words.LEAD_UNITS.items() if said & names), None)
 
 
 def place_role(name: str) -> str | None:
     """Whether a name is that of an area, a latitude or a longitude."""
     core = re.sub(r"(km2|sqkm|m2|sqmi|mi2|ha|deg|dd)$", "", compact_name(name))
     return next((role for role, names in words.PLACE_WORDS.items() if core in names), None)
+
+
+def is_attribute_name(name: str) -> bool:
+    """Whether numbers under this name may describe a place, and are no labels, codes or roles."""
+    is_taken = name in (*SERIES_ROLES, *KEY_ROLES, *METHOD_DIMS, *PERIODS, SISTERS, "crs")
+    return bool(name) and not is_taken and not key_role(name) and meaning(name).quantity != FLAG
 
 
 def square_kilometres(text: str) -> float:
@@ -101,7 +124,7 @@ def unit_in(text: str) -> str | None:
         return None
     if units.parse(text):
         return units.canonical(text)
-    return text if _LIKE_A_UNIT.search(text) else None
+    return text if _LIKE_A_UNIT.search(text) or quantity_of({"units": text}).signed else None
 
 
 def _split_unit(name: str) -> tuple[str, str | None]:
@@ -118,6 +141,8 @@ def _split_unit(name: str) -> tuple[str, str | None]:
         measures = {_QUANTITY_OF.get(part) for part in _split_glued(tokens(stem))}
         if parsed.kind == "temperature":
             usual = bool(measures & {"temperature", "tmin", "tmax"}) or len(suffix) > 1
+        elif parsed.name in ("m", "cm", "ft"):
+            usual = _is_level(_split_glued(tokens(stem)), parsed.name)
         elif parsed.name == "in":
             usual = bool(measures & {"precipitation", "rain", "pet"})
         else:
@@ -137,7 +162,7 @@ def _halves(word: str) -> tuple[str, ...]:
     if word not in _KNOWN and not word.isdigit():
         for cut in range(1, len(word)):
             pair = word[:cut], word[cut:]
-            if any(a in _QUANTITY_OF and b in _QUALIFIERS for a, b in (pair, pair[::-1])):
+            if any(a in _HEADS and b in _QUALIFIERS for a, b in (pair, pair[::-1])):
                 return pair
     return (word,)
 
@@ -169,13 +194,32 @@ def meaning(name: str) -> Meaning:
     label = tuple(part for part in parts if part not in _KNOWN)
     if present & words.FLAG_WORDS or (parts and {parts[0], parts[-1]} & words.COUNT_WORDS):
         return Meaning(FLAG, unit=unit)
+    summaries = words.MEAN_WORDS | words.MINIMUM_WORDS | words.MAXIMUM_WORDS | {"median"}
+    if _is_level(parts, unit):
+        return Meaning(WATER_LEVEL, origin, unit, label, bool(present & summaries))
     if present & words.OTHER_WORDS or re.fullmatch(r"(?i)[qp]_?(0\.\d+|value)", name):
         return Meaning(OTHER, unit=unit)
-    summaries = words.MEAN_WORDS | words.MINIMUM_WORDS | words.MAXIMUM_WORDS | {"median"}
     quantity = _quantity(parts, origin, unit, label)
     if unit is None and "discharge" in present:  # as in CAMELS-GB and its followers
         unit = "mm" if "spec" in present else "m3 s-1" if "vol" in present else None
     return Meaning(quantity, origin, unit, label, bool(present & summaries))
+
+
+def _is_level(parts: list[str], unit: str | None) -> bool:
+    """Whether words name a water level, as "stage" and "H_obs" do, and nothing besides."""
+    present = set(parts) - words.LEVEL_WORDS - {"height", "elevation", "groundwater", "gw"}
+    if present & words.OTHER_WORDS or present & _QUANTITY_OF.keys():
+        return False
+    is_length = unit is not None and quantity_of({"units": unit, "long_name": "level"}).signed
+    is_worded = bool(words.LEVEL_WORDS & set(parts)) or (
+        bool({"height", "elevation"} & set(parts)) and bool({"gage", "gauge", "water"} & present)
+    )
+    if is_worded:
+        return unit is None or is_length
+    has_origin = bool(present & (words.OBSERVED_WORDS | words.SIMULATED_WORDS))
+    return parts[:1] in (["h"], ["w"]) and (
+        is_length or (parts[0] == "h" and has_origin and not unit)
+    )
 
 
 def _quantity(
@@ -183,6 +227,10 @@ def _quantity(
 ) -> str | None:
     present = set(parts)
     named = [part for part in parts if part in _QUANTITY_OF]
+    is_temperature = any(_QUANTITY_OF[part] in ("temperature", "tmin", "tmax") for part in named)
+    is_of_water = is_temperature and present & words.WATER_WORDS and "air" not in present
+    if is_of_water or present & words.WATER_TEMPERATURE_WORDS:
+        return WATER_TEMPERATURE
     # A lone letter gives way to any word, and after "sim" or "run" it is only a label.
     named = [part for part in named if len(part) > 1 or part == "q"] or named
     if named and len(named[0]) == 1 and named[0] != "q":
@@ -202,7 +250,7 @@ def _quantity(
     quantity = found.pop()
     low, high = present & words.MINIMUM_WORDS, present & words.MAXIMUM_WORDS
     if quantity == "temperature":
-        if present & {"water", "sea", "wet", "eau", "wasser"}:
+        if present & {"wet", "ground", "boden", "sol", "suelo"}:
             return OTHER
         return "tmin" if low else "tmax" if high else quantity
     if quantity in ("tmin", "tmax"):

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from sistercube.cube import units
-from sistercube.cube.names import FORCING, SISTER, SISTERS, STATION, listing
+from sistercube.cube.names import FORCING, LEAD_TIME, SISTER, SISTERS, STATION, listing
 from sistercube.errors import InputError, warn
 from sistercube.readers.meaning import vocabulary as words
 from sistercube.readers.meaning.candidates import (
+    PREDICTED,
     Column,
     Roles,
     ambiguity_error,
@@ -40,6 +41,10 @@ def assign_roles(source: Source, options: Options) -> Roles:
         origin = meaning(Path(source.path).stem).origin
         options = replace(options, plain_discharge=origin or options.plain_discharge)
     source.about_discharge |= options.is_of_observations or options.plain_discharge == SISTER
+    source.about_discharge |= source.issues is not None
+    roles.predicted = _find_predicted(roles, options)
+    if source.issues is not None:
+        _mark_forecasts(roles, source, options)
     _assign_named(roles, source, options)
     if OBSERVED not in roles.named:
         _assign_observed(roles, source, options)
@@ -50,6 +55,43 @@ def assign_roles(source: Source, options: Options) -> Roles:
             _assign_forcing(roles, source, role)
     _explain_the_rest(roles, source, options)
     return roles
+
+
+def _find_predicted(roles: Roles, options: Options) -> str:
+    """Discharge, unless there is none and a level or a temperature is observed or simulated."""
+    names = [column.name for column in roles.columns]
+    for role in (OBSERVED, SISTER):
+        patterns = options.columns.get(role, ())
+        named = _select(patterns, names, roles, True) if "*" not in patterns else None
+        if named and named[0].meaning.quantity in (*PREDICTED, "temperature"):
+            return str(named[0].meaning.quantity)
+    if roles.free(DISCHARGE):
+        return DISCHARGE
+    unnamed = {column.meaning.origin for column in roles.free(None)}
+    simulated = {c.meaning.unit for c in roles.free(None) if c.meaning.origin == SISTER} - {None}
+    has_forcing = bool(roles.free("precipitation", "rain", "pet"))
+    for quantity in (*PREDICTED[1:], "temperature"):
+        origins = {column.meaning.origin for column in roles.free(quantity)}
+        if quantity == "temperature":  # One that is only observed, or only simulated, is forcing.
+            is_predicted = {OBSERVED, SISTER} <= origins and not has_forcing
+        else:
+            is_alone = options.is_joined and not has_forcing
+            is_like_sisters = any(
+                column.meaning.unit in simulated for column in roles.free(quantity)
+            )
+            is_predicted = bool(origins - {None} or (origins and is_alone) or is_like_sisters)
+        if is_predicted and not {OBSERVED, SISTER} <= unnamed:
+            return quantity
+    return DISCHARGE
+
+
+def _mark_forecasts(roles: Roles, source: Source, options: Options) -> None:
+    """Where no name says "simulated", a discharge that varies by lead time is the forecast."""
+    if SISTER in options.columns or any(c.meaning.origin == SISTER for c in roles.columns):
+        return
+    for column in roles.free(roles.predicted) or _lone_value(roles, source):
+        if LEAD_TIME in column.series.dims and column.meaning.origin is None:
+            column.meaning = replace(column.meaning, origin=SISTER)
 
 
 def _assign_named(roles: Roles, source: Source, options: Options) -> None:
@@ -75,7 +117,7 @@ def _assign_named(roles: Roles, source: Source, options: Options) -> None:
                 )
             continue
         if any(map(is_glob, patterns)):
-            found = _narrow_glob(found, role, is_bare="*" in patterns)
+            found = _narrow_glob(found, role, roles.predicted, is_bare="*" in patterns)
         if len(found) > 1 and role != SISTER:
             raise InputError(
                 f"{source.path}: --column {role}={listing(patterns)} matches "
@@ -95,7 +137,7 @@ def _assign_named(roles: Roles, source: Source, options: Options) -> None:
                 column.meaning = replace(column.meaning, unit=source.discharge_unit)
 
 
-def _narrow_glob(columns: list[Column], role: str, is_bare: bool) -> list[Column]:
+def _narrow_glob(columns: list[Column], role: str, predicted: str, is_bare: bool) -> list[Column]:
     """What a glob means: no flags, forcing or observations, and a bare "*" only discharges."""
 
     def fits(column: Column) -> bool:
@@ -103,9 +145,10 @@ def _narrow_glob(columns: list[Column], role: str, is_bare: bool) -> list[Column
         if column.role or column.series.data is None or said.quantity == FLAG:
             return False
         is_plain = said.quantity and not said.origin and not said.label
-        is_flow = said.quantity in (None, DISCHARGE) or (said.quantity == OTHER and not is_bare)
+        is_other = said.quantity in (OTHER, *PREDICTED[1:])
+        is_flow = said.quantity in (None, predicted) or (is_other and not is_bare)
         is_sister = is_flow and said.origin != OBSERVED and not counts_rows(column)
-        return role != SISTER or (is_sister and not (is_plain and said.quantity == DISCHARGE))
+        return role != SISTER or (is_sister and not (is_plain and said.quantity == predicted))
 
     return list(filter(fits, columns)) or columns
 
@@ -151,7 +194,9 @@ def _assign_forcing(roles: Roles, source: Source, role: str) -> None:
 def _best(roles: Roles, source: Source, quantity: str, role: str) -> list[Column]:
     if role in roles.named:
         return []
+    # Beside sisters, forcing that varies by sister is a model's output, not ensemble weather.
     found = [column for column in roles.free(quantity) if SISTER not in column.series.dims]
+    found = found or ([] if roles.of(SISTER) else roles.free(quantity))
     for column in found:
         column.reason = "no values" if column.is_empty else f"another column gives {role}"
         if column.is_empty:
@@ -182,11 +227,11 @@ def _explain_the_rest(roles: Roles, source: Source, options: Options) -> None:
             column.reason = "no values"
         elif quantity == FLAG or (quantity is None and counts_rows(column)):
             column.reason = "a flag, a code or a count"
-        elif quantity in (None, DISCHARGE):
+        elif quantity in (None, roles.predicted):
             column.reason = "no role was found; --column can give it one"
             unknown.append(column.name)
         elif not column.reason:
-            column.reason = "another quantity" if quantity == OTHER else "not needed"
+            column.reason = "another quantity" if quantity in (OTHER, *PREDICTED) else "not needed"
     if unknown:
         roles.hints.append(hint_for(source.path, unknown, has_observed=bool(roles.of(OBSERVED))))
     if not any(column.role for column in roles.columns):
@@ -246,12 +291,12 @@ def _filled(columns: list[Column]) -> list[Column]:
 
 
 def _assign_observed(roles: Roles, source: Source, options: Options) -> None:
-    discharges = roles.free(None, DISCHARGE)
+    discharges = roles.free(None, roles.predicted)
     found = [c for c in discharges if c.meaning.origin == OBSERVED]
     found = [c for c in found if c.meaning.quantity or not c.meaning.label] or found
     has_sisters = SISTER in roles.named or any(c.meaning.origin == SISTER for c in discharges)
     if not found and (options.plain_discharge == OBSERVED or has_sisters):
-        found = [c for c in roles.free(DISCHARGE) if c.meaning.origin is None]
+        found = [c for c in roles.free(roles.predicted) if c.meaning.origin is None]
         numbered = [c for c in found if any(map(str.isdigit, c.meaning.label))]
         if len(numbered) == len(found) - 1 >= 2:
             found = [column for column in found if column not in set(numbered)]
@@ -271,7 +316,7 @@ def _lone_value(roles: Roles, source: Source) -> list[Column]:
     """The only column of values, where the text around it speaks of discharge."""
     unnamed = [column for column in roles.free(None) if not column.is_empty]
     is_alone = not source.has_header or len(roles.columns) == 1
-    is_alone = is_alone or bool(source.discharge_unit and not roles.free(DISCHARGE))
+    is_alone = is_alone or bool(source.discharge_unit and not roles.free(roles.predicted))
     generic = [c for c in unnamed if compact_name(c.name) in words.VALUE_WORDS]
     found = generic or (unnamed if is_alone else [])
     if len(found) != 1 or not source.about_discharge or found[0].meaning.origin:
@@ -283,7 +328,7 @@ def _lone_value(roles: Roles, source: Source) -> list[Column]:
 
 
 def _assign_sisters(roles: Roles, source: Source, options: Options) -> None:
-    discharges = [c for c in roles.free(None, DISCHARGE) if c.meaning.origin != OBSERVED]
+    discharges = [c for c in roles.free(None, roles.predicted) if c.meaning.origin != OBSERVED]
     found = [c for c in discharges if c.meaning.origin == SISTER]
     found = [c for c in found if c.name == SISTERS] or found
     if any(column.meaning.quantity for column in found):
@@ -292,7 +337,7 @@ def _assign_sisters(roles: Roles, source: Source, options: Options) -> None:
     found = [c for c in found if SISTER in c.series.dims] or found
     found = [c for c in found if not c.meaning.is_summary] or found
     if not found and options.plain_discharge == SISTER and not roles.of(OBSERVED):
-        found = roles.free(DISCHARGE) or _lone_value(roles, source)
+        found = roles.free(roles.predicted) or _lone_value(roles, source)
         found = [column for column in found if column.meaning.origin != OBSERVED]
     if not found:
         found = _family([c for c in discharges if not counts_rows(c) and not c.is_empty])
@@ -313,7 +358,7 @@ def _warn_of_namesakes(roles: Roles, sisters: list[Column], source: Source) -> N
     """Beside "sim_1", "sim_base" may be a sister too, or may be base flow."""
     prefix = tokens(sisters[0].name)[:1] if sisters else ()
     if prefix and prefix[0] in words.SIMULATED_WORDS and SISTER not in sisters[0].series.dims:
-        others = [c for c in roles.free(OTHER, "snow", "rain") if not c.reason]
+        others = [c for c in roles.free(OTHER, *PREDICTED[1:], "snow", "rain") if not c.reason]
         if names := [column.name for column in others if tokens(column.name)[:1] == prefix]:
             warn(
                 f"{source.path}: {listing(names)} seem to hold other things than discharge, and "

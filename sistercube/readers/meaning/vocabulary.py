@@ -118,13 +118,43 @@ STANDARD_NAMES = {
     "water_potential_evaporation_flux": "pet",
     "water_potential_evaporation_amount": "pet",
     "air_temperature": "temperature",
+    "water_surface_height_above_reference_datum": WATER_LEVEL,
+    "water_table_depth": WATER_LEVEL,
+    "river_water_temperature": WATER_TEMPERATURE,
+    "sea_water_temperature": WATER_TEMPERATURE,
 }
 #: Names that say nothing of what a column holds.
 VALUE_WORDS = _words(
     """value values valeur wert messwert mittelwert valor valore waarde verdi varde data"""
 )
 UNIT_WORDS = _words("unit units unitofmeasure unite einheit unidad uom")
-LEVEL_WORDS = _words("stage level waterlevel wasserstand hauteur")
+LEVEL_WORDS = _words(
+    """stage level levels waterlevel wl wse wasserstand wasserstande hauteur niveau nivel livello
+    waterstand vannstand vattenstand"""
+)
+#: These make a temperature that of water.
+WATER_WORDS = _words(
+    """water stream river lake reservoir sea ocean inflow outflow eau wasser agua acqua vann vatten
+    vand wody vody"""
+)
+WATER_TEMPERATURE_WORDS = _words(
+    """tw wtemp twater tempw sst watertemp watertemperature streamtemp wassertemperatur
+    watertemperatuur vanntemperatur vattentemperatur"""
+)
+#: With these, a column of dates is the time at which a forecast was issued, or may be.
+ISSUE_WORDS = _words(
+    "issue issued issuance issuetime issuedate init initialization initialisation reftime"
+)
+VAGUE_ISSUE_WORDS = _words(
+    "initial reference ref base basis forecast fcst start run analysis origin"
+)
+LEAD_UNITS = {
+    "minutes": _words("min mins minute minutes"),
+    "hours": _words("h hr hrs hour hours stunden heures horas forecasthour"),
+    "days": _words("d day days tage jours dias"),
+    "weeks": _words("week weeks"),
+    "months": _words("month months"),
+}
 
 TIME_WORDS = _words(
     """date dates datesr datum data fecha dato datetime time timestamp zeit zeitstempel zeitpunkt
@@ -149,9 +179,10 @@ KEYS = {
     ),
     SISTER: _words(
         """sister sisters realization realisation realizations member members number ens ensemble
-        ensmember ensemblemember run runs sim simulation model seed sample draw trace"""
+        ensmember ensemblemember mem run runs sim simulation model seed sample draw trace"""
     ),
-    LEAD_TIME: _words("lead leadtime horizon forecastperiod forecasthour"),
+    LEAD_TIME: _words("""lead leads leadtime horizon forecastperiod forecasthour forecastday
+        forecasthorizon forecaststep forecastlead forecastleadtime"""),
     VARIABLE: _words("variable var parameter param series quantity source"),
 }
 KEY_FILLERS = _words("id no nr num number code name names label reference index")

@@ -1,7 +1,7 @@
 """From a file's time stamps to a sorted, regular axis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cftime
@@ -26,6 +26,8 @@ class Axis:
     first: int
     length: int
     calendar: str | None
+    #: Hours that local standard time is ahead, if the times were converted from it to UTC.
+    utc_offset: float = field(default=0.0, compare=False)
 
     @property
     def last(self) -> int:
@@ -52,7 +54,7 @@ class Axis:
         counts = self.counts()
         if self.step.unit == "month":
             counts = _month_starts(counts, self.calendar)
-        return _as_times(counts, self.calendar)
+        return as_times(counts, self.calendar)
 
     def describe(self) -> str:
         ends = (replace(self, first=end, length=1).values()[0] for end in (self.first, self.last))
@@ -72,7 +74,7 @@ class Axis:
         return (self.counted_in(other.calendar) - other.first) // other.step.size
 
 
-def _as_times(seconds: np.ndarray, calendar: str | None) -> np.ndarray:
+def as_times(seconds: np.ndarray, calendar: str | None) -> np.ndarray:
     if calendar is None:
         return seconds
     if calendar == STANDARD and max(-seconds.min(), seconds.max()) < _NANOSECOND_REACH:
@@ -80,10 +82,17 @@ def _as_times(seconds: np.ndarray, calendar: str | None) -> np.ndarray:
     return np.asarray(cftime.num2date(seconds, EPOCH, calendar))
 
 
+def as_seconds(times: np.ndarray) -> np.ndarray:
+    """The reverse of `as_times`, for dates."""
+    if times.dtype.kind == "M":
+        return times.astype("M8[s]").view("i8")
+    return np.asarray(cftime.date2num(times, EPOCH), dtype="int64")
+
+
 def _months(seconds: np.ndarray, calendar: str | None) -> np.ndarray:
     if calendar == STANDARD:
         return seconds.astype("M8[s]").astype("M8[M]").view("i8")
-    return np.array([(t.year - 1970) * 12 + t.month - 1 for t in _as_times(seconds, calendar)])
+    return np.array([(t.year - 1970) * 12 + t.month - 1 for t in as_times(seconds, calendar)])
 
 
 def _month_starts(months: np.ndarray, calendar: Any) -> np.ndarray:
@@ -102,6 +111,11 @@ def _typical_step(values: np.ndarray) -> int | None:
     return int(np.sort(steps)[len(steps) // 4]) if steps.size else None
 
 
+def is_daily(seconds: np.ndarray) -> bool:
+    """Whether times lie a day or more apart, so that the date counts and not the hour."""
+    return (_typical_step(seconds) or DAY) >= 18 * _HOUR
+
+
 def _count_steps(stamps: Stamps, end: bool, notes: list[str]) -> tuple[np.ndarray, Step]:
     """Count each stamp in the unit of its step, and give the smallest step that unit can have."""
     values = stamps.values
@@ -111,11 +125,10 @@ def _count_steps(stamps: Stamps, end: bool, notes: list[str]) -> tuple[np.ndarra
     if stamps.months or (typical > 27 * DAY and _falls_monthly(values, stamps.calendar)):
         back = 15 * DAY if end and not stamps.months else 0
         return _months(values - back, stamps.calendar), Step(max(stamps.months, 1), "month")
-    if typical < 18 * _HOUR:
+    if not is_daily(values):
         if stamps.offsets is not None and stamps.offsets.any():
             notes.append("times are converted to UTC")
-            values = values - stamps.offsets
-        return values, Step(1, "second")
+        return stamps.in_utc(), Step(1, "second")
     clock = values % DAY
     if end:
         values = values - DAY // 2 - 1  # The day that holds most of the step.
@@ -164,7 +177,9 @@ def regular_axis(
             "the file's time bounds are followed" if stamps.bounded else "stamps mark a step's end"
         )
         notes.append(f"{why}: each value is dated by the start of its step")
-    axis = Axis(Step(size, smallest.unit), first, length, stamps.calendar)
+    offsets = stamps.offsets if smallest == Step(1, "second") else None
+    offset = 0.0 if offsets is None else float(offsets.min()) / _HOUR
+    axis = Axis(Step(size, smallest.unit), first, length, stamps.calendar, offset)
     return (axis, None) if positions is None else _without_leap_days(axis, positions, notes)
 
 
@@ -195,7 +210,7 @@ def _checked_step(stamps: Stamps, counts: np.ndarray) -> int:
 
     def shown(rank: int) -> tuple[str, str]:
         row = int(order[rank])
-        return stamps.place(row), label(_as_times(stamps.values[[row]], stamps.calendar)[0])
+        return stamps.place(row), label(as_times(stamps.values[[row]], stamps.calendar)[0])
 
     if steps.min() == 0:
         (earlier, _), (place, time) = shown(int(steps.argmin())), shown(int(steps.argmin()) + 1)

@@ -1,8 +1,11 @@
 """NetCDF and Zarr as a `Source`: in memory for a single series, and otherwise lazy."""
 
+import io
 import math
 import re
 import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +13,39 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.chunks import CHUNK_BYTES, limit_problems, pieces
-from sistercube.cube.names import LEAD_TIME, LEVEL, QUANTILE, SISTER, STATION, TIME, listing
+from sistercube.cube.grids import with_own_grid_mapping
+from sistercube.cube.names import (
+    ISSUE_TIME,
+    LEAD_TIME,
+    LEVEL,
+    QUANTILE,
+    SISTER,
+    STATION,
+    TIME,
+    listing,
+)
 from sistercube.errors import InputError
-from sistercube.readers.formats.netcdf.times import decode_duration, find_times, to_valid_times
-from sistercube.readers.meaning.names import key_role, place_role, square_kilometres
+from sistercube.readers import limits
+from sistercube.readers.formats.netcdf.absent_values import (
+    check_classic_length,
+    fill_absent_chunks,
+    mask_invalid,
+)
+from sistercube.readers.formats.netcdf.forecasts import file_forecasts, find_filing
+from sistercube.readers.formats.netcdf.times import (
+    decode_duration,
+    find_times,
+    is_dated,
+)
+from sistercube.readers.meaning.names import (
+    is_attribute_name,
+    key_role,
+    meaning,
+    place_role,
+    square_kilometres,
+    unit_in,
+)
+from sistercube.readers.meaning.vocabulary import DISCHARGE
 from sistercube.readers.options import Options
 from sistercube.readers.source import Series, Source
 from sistercube.storage.versions import FORMAT_VERSION
@@ -33,15 +65,20 @@ def is_zarr(path: Path) -> bool:
 def read_netcdf(path: Path, options: Options, content: bytes | None = None) -> Source:
     """Read a NetCDF file, a Zarr store, or the unpacked content of a NetCDF file."""
     try:
+        if not path.is_dir():
+            with path.open("rb") if content is None else io.BytesIO(content) as file:
+                check_classic_length(file)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)  # of several fill values
             dataset = _open(path, content)
         with dataset:  # Lazy variables open the file again when they are computed.
-            _check(path, dataset, content)
-            return _source(path, dataset, options, must_load=content is not None)
+            _check_version(path, dataset)
+            return _source(
+                path, with_own_grid_mapping(dataset), options, must_load=content is not None
+            )
     except InputError:
         raise
-    except _UNREADABLE as error:
+    except (*_UNREADABLE, EOFError) as error:
         what = "Zarr store" if path.is_dir() else "NetCDF file"
         reason = getattr(error, "strerror", None) or error
         raise InputError(
@@ -51,19 +88,40 @@ def read_netcdf(path: Path, options: Options, content: bytes | None = None) -> S
 
 
 def _open(path: Path, content: bytes | None) -> xr.Dataset:
+    """Open a file, once its dimensions are known to be of a size whose labels can be read."""
     settings: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
     if path.is_dir():
+        import zarr
+
+        arrays = zarr.open_group(path, mode="r", use_consolidated=False).arrays()
+        _check_lengths(path, ((name, max(array.shape, default=0)) for name, array in arrays))
         return xr.open_dataset(path, engine="zarr", consolidated=False, **settings)
-    if content is None:
-        root = xr.open_dataset(path, engine="netcdf4", **settings)
-        if root.data_vars:
-            return root
-        root.close()
-        return _merge_groups(xr.open_groups(path, engine="netcdf4", **settings))
     import netCDF4
 
-    store = xr.backends.NetCDF4DataStore(netCDF4.Dataset(path.name, memory=content))
-    return xr.open_dataset(store, **settings)
+    if content is None:
+        store = xr.backends.NetCDF4DataStore.open(str(path.resolve()))
+    else:
+        store = xr.backends.NetCDF4DataStore(netCDF4.Dataset(path.name, memory=content))
+    with ExitStack() as on_fault:
+        on_fault.callback(store.close)
+        groups = [store.ds]
+        for group in groups:
+            _check_lengths(path, ((name, dim.size) for name, dim in group.dimensions.items()))
+            groups += group.groups.values()
+        root = xr.open_dataset(store, **settings)
+        if root.data_vars or content is not None:
+            on_fault.pop_all()
+            return root
+    return _merge_groups(xr.open_groups(path, engine="netcdf4", **settings))
+
+
+def _check_lengths(path: Path, lengths: Iterable[tuple[str, int]]) -> None:
+    for name, length in lengths:
+        if length > limits.MAX_STEPS:
+            raise InputError(
+                f"{path}: {name!r} has a length of {length:,}, above the limit of "
+                f"{limits.MAX_STEPS:,} steps; split the file"
+            )
 
 
 def _merge_groups(groups: dict[str, xr.Dataset]) -> xr.Dataset:
@@ -83,7 +141,7 @@ def _merge_groups(groups: dict[str, xr.Dataset]) -> xr.Dataset:
     return dataset
 
 
-def _check(path: Path, dataset: xr.Dataset, content: bytes | None) -> None:
+def _check_version(path: Path, dataset: xr.Dataset) -> None:
     version = dataset.attrs.get("format_version")
     is_ours = "sistercube_version" in dataset.attrs
     if is_ours and isinstance(version, int | np.integer) and version > FORMAT_VERSION:
@@ -91,20 +149,6 @@ def _check(path: Path, dataset: xr.Dataset, content: bytes | None) -> None:
             f"{path} has format version {version}, and this sistercube reads up to version "
             f"{FORMAT_VERSION}; upgrade sistercube"
         )
-    if content is None and path.is_file():
-        _check_classic_length(path)
-
-
-def _check_classic_length(path: Path) -> None:
-    """The library reads zeros from beyond the end of a classic file that is cut short."""
-    with path.open("rb") as file:
-        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
-            return
-    from scipy.io import netcdf_file
-
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        netcdf_file(file, mmap=True).close()  # Maps every variable, and fails if one is not whole.
 
 
 def _declared_role(variable: xr.Variable) -> str | None:
@@ -114,12 +158,12 @@ def _declared_role(variable: xr.Variable) -> str | None:
     return roles.get(str(variable.attrs.get("standard_name")))
 
 
-def _dimension_names(dataset: xr.Dataset, time: str, options: Options) -> dict[str, str]:
-    """Our names for the file's dimensions."""
-    found = {TIME: time}
+def _find_dims(dataset: xr.Dataset, known: dict[str, str], options: Options) -> dict[str, str]:
+    """The file's dimension for each of ours that it has, beside those that are known."""
+    found = dict(known)
     for role in (STATION, SISTER, LEAD_TIME):
         if named := [name for name in options.columns.get(role, ()) if name in dataset.dims]:
-            found[role] = named[0]
+            found.setdefault(role, named[0])
     claims = [
         (_declared_role(v), str(v.dims[0])) for v in dataset.variables.values() if v.ndim == 1
     ]
@@ -131,7 +175,7 @@ def _dimension_names(dataset: xr.Dataset, time: str, options: Options) -> dict[s
             found.setdefault(claim, dim)
     if "draw" in dataset.dims and "chain" not in dataset.dims:
         found.setdefault(SISTER, "draw")
-    return {name: role for role, name in found.items()}
+    return found
 
 
 def _text(values: np.ndarray) -> np.ndarray:
@@ -156,7 +200,9 @@ def _station_labels(dataset: xr.Dataset, names: dict[str, str]) -> str | None:
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
-def _static(dataset: xr.Dataset, time: str, names: dict[str, str]) -> dict[str, xr.Variable]:
+def _static(
+    dataset: xr.Dataset, times: set[str], names: dict[str, str], options: Options
+) -> dict[str, xr.Variable]:
     """Everything that describes places, sisters or the grid rather than time, in memory."""
     mappings = {v.attrs.get("grid_mapping") for v in dataset.variables.values()}
     labels = _station_labels(dataset, names)
@@ -166,7 +212,8 @@ def _static(dataset: xr.Dataset, time: str, names: dict[str, str]) -> dict[str, 
         role = place_role(str(attrs.get("standard_name", ""))) or place_role(name)
         is_mapping = name in mappings or {"grid_mapping_name", "crs_wkt"} & set(attrs)
         is_kept = name in dataset.coords or role or is_mapping or name == labels
-        if not is_kept or {time, QUANTILE, LEVEL} & set(variable.dims) or name == TIME:
+        is_kept = is_kept or _is_attribute(dataset, name, names, options)
+        if not is_kept or {*times, QUANTILE, LEVEL} & set(variable.dims) or name == TIME:
             continue
         dims = [names.get(str(dim), dim) for dim in variable.dims]
         values = decode_duration(_text(variable.values), attrs)
@@ -187,6 +234,18 @@ def _static(dataset: xr.Dataset, time: str, names: dict[str, str]) -> dict[str, 
     return coords
 
 
+def _is_attribute(dataset: xr.Dataset, name: str, names: dict[str, str], options: Options) -> bool:
+    """Whether a variable describes the stations or cells by a number, as their elevation does."""
+    variable = dataset.variables[name]
+    is_of_places = variable.ndim or options.file_count > 1
+    is_of_places = is_of_places and all(names.get(str(d)) in (None, STATION) for d in variable.dims)
+    is_number = variable.dtype.kind in "fiu" and not is_dated(variable) and is_attribute_name(name)
+    if not is_of_places or not is_number or "sistercube_version" in dataset.attrs:
+        return False
+    others = (v.dims for v in dataset.data_vars.variables.values() if v.ndim > variable.ndim)
+    return "flag_values" not in variable.attrs and any({*variable.dims} < {*d} for d in others)
+
+
 def _stored_sisters(variables: dict[str, xr.Variable], names: dict[str, str]) -> int | None:
     """How many sisters the file keeps in one chunk, if its chunks are large."""
     for variable in variables.values():
@@ -200,10 +259,16 @@ def _chunks(sizes: dict[str, int], stored_sisters: int | None) -> dict[str, Any]
     """Time whole, sisters whole where they fit, and as many problems as a chunk holds."""
     from dask.array.core import normalize_chunks
 
-    series_bytes = 8 * max(sizes[TIME], 1)
+    whole = (TIME, ISSUE_TIME, LEAD_TIME) if ISSUE_TIME in sizes else (TIME,)
+    forecasts = sizes[ISSUE_TIME] * sizes.get(LEAD_TIME, 1) if ISSUE_TIME in sizes else 1
+    series_bytes = 8 * max(sizes.get(TIME, 1), forecasts)
     sisters = sizes.get(SISTER, 1)
-    chunks: dict[str, Any] = {TIME: -1, SISTER: -1}
-    if sisters * series_bytes > _WHOLE_SISTERS_BYTES:
+    chunks: dict[str, Any] = dict.fromkeys((*whole, SISTER), -1)
+    if ISSUE_TIME in sizes:  # The members of an issue are needed together.
+        if sisters * series_bytes > _WHOLE_SISTERS_BYTES:
+            issue_bytes = 8 * sisters * sizes.get(LEAD_TIME, 1)
+            chunks[ISSUE_TIME] = pieces((sizes[ISSUE_TIME],), max(CHUNK_BYTES // issue_bytes, 1))
+    elif sisters * series_bytes > _WHOLE_SISTERS_BYTES:
         chunks[SISTER] = pieces((sisters,), CHUNK_BYTES // series_bytes)
     elif stored_sisters:
         # Reading across them would unpack many of the file's large chunks at once.
@@ -214,56 +279,102 @@ def _chunks(sizes: dict[str, int], stored_sisters: int | None) -> dict[str, Any]
 
 def _source(path: Path, dataset: xr.Dataset, options: Options, must_load: bool) -> Source:
     notes: list[str] = []
-    stamps, time, time_names = find_times(str(path), dataset, options, notes)
-    names = _dimension_names(dataset, time, options)
+    filing = find_filing(str(path), dataset, _find_dims(dataset, {}, options), options)
+    known, time_names = {} if filing is None else filing.dims, []
+    if filing is not None and filing.is_archive:
+        stamps, time_names = filing.issues, [filing.issue, str(filing.lead), str(filing.valid)]
+        rest = dataset.drop_vars(time_names, errors="ignore").drop_dims(known.values())
+        if any(is_dated(v) and v.ndim == 1 for v in rest.variables.values()):
+            stamps, known[TIME], used = find_times(str(path), rest, options, notes)
+        else:
+            used = []
+    else:
+        stamps, known[TIME], used = find_times(str(path), dataset, options, notes)
+    names = {dim: ours for ours, dim in _find_dims(dataset, known, options).items()}
     source = Source(str(path), "Zarr" if path.is_dir() else "NetCDF", stamps, [], notes=notes)
     source.attrs = dict(dataset.attrs)
-    source.spent = [(name, TIME) for name in time_names]
-    source.coords = _static(dataset, time, names)
+    source.spent = [(name, TIME) for name in used]
+    times = set(known.values())
+    source.coords = _static(dataset, times, names, options)
     variables = {}
     for name, variable in dataset.data_vars.variables.items():
-        if time in variable.dims and name not in time_names:
-            if variable.dtype.kind in "fiu" and not {QUANTILE} & set(variable.dims):
+        if times & set(variable.dims) and name not in (*used, *time_names):
+            is_values = variable.dtype.kind in "fiu" and not is_dated(variable)
+            if is_values and QUANTILE not in variable.dims:
                 variables[str(name)] = variable
             else:
                 source.spent.append((str(name), "ignored: not a series of values"))
     if not variables:
         raise InputError(
-            f"{path} has no series of values along {time!r}; it holds "
+            f"{path} has no series of values along {listing(map(repr, times))}; it holds "
             f"{listing(dataset.data_vars, 12) or 'no variables'}"
         )
+    is_one_issue = filing is not None and options.file_count > 1
+    _add_series(source, dataset, variables, names, options.file_count, must_load, is_one_issue)
+    if filing is not None:
+        file_forecasts(source, dataset, filing)
+    return source
+
+
+def _add_series(
+    source: Source,
+    dataset: xr.Dataset,
+    variables: dict[str, xr.Variable],
+    names: dict[str, str],
+    file_count: int,
+    must_load: bool,
+    load_if_small: bool,
+) -> None:
     sizes = {names.get(str(d), str(d)): n for v in variables.values() for d, n in v.sizes.items()}
     is_chained = {"chain", "draw"} <= sizes.keys() and SISTER not in sizes
     if is_chained:
         sizes[SISTER] = sizes.pop("chain") * sizes.pop("draw")
         _label_draws(source, dataset)
-    single = [dim for dim, size in sizes.items() if size == 1 and dim not in (SISTER, TIME)]
-    is_series = sizes.keys() - single <= {SISTER, TIME}
-    small = sum(8 * v.size for v in variables.values()) * options.file_count <= _IN_MEMORY_BYTES
-    in_memory = must_load or (is_series and small)
+    own = {SISTER, TIME}
+    own |= {ISSUE_TIME, LEAD_TIME} if ISSUE_TIME in names.values() or TIME not in sizes else set()
+    single = [dim for dim, size in sizes.items() if size == 1 and dim not in own]
+    small = sum(8 * v.size for v in variables.values()) * file_count <= _IN_MEMORY_BYTES
+    in_memory = must_load or (small and (load_if_small or sizes.keys() - single <= own))
     chunks = None if in_memory else _chunks(sizes, _stored_sisters(variables, names))
     for name, variable in variables.items():
         dims = tuple(names.get(str(dim), str(dim)) for dim in variable.dims)
-        values = xr.Variable(dims, _values(path, name, variable, dims, chunks))
+        values = xr.Variable(dims, _values(Path(source.path), name, variable, dims, chunks))
         if is_chained and {"chain", "draw"} <= set(dims):
             values = values.stack({SISTER: ("chain", "draw")})
             values = values if chunks is None else values.chunk({SISTER: chunks[SISTER]})
         values = values.isel({dim: 0 for dim in single if dim in dims})
         values = values.transpose(SISTER, TIME, ..., missing_dims="ignore")
-        stated = str(variable.attrs.get("units", "")).strip()
-        unit = None if stated.lower() in ("", "-", "1", "none", "unknown") else stated
-        dims = tuple(map(str, values.dims))
+        dims, unit = tuple(map(str, values.dims)), _unit(name, variable, dataset.attrs)
         source.series.append(Series(name, values.data, dims, unit=unit, attrs=dict(variable.attrs)))
     _settle_coords(source, sizes, single)
-    to_valid_times(source, dataset[time_names[0]].attrs if time_names else {})
-    return source
+
+
+def _unit(name: str, variable: xr.Variable, file_attrs: Mapping[Any, Any]) -> str | None:
+    """A variable's unit, from its own attributes or from a line "name: … [unit]" in the file's."""
+    stated, lines = (
+        next((str(v).strip() for k, v in attrs.items() if k.lower() in ("units", "unit")), "")
+        for attrs in (variable.attrs, file_attrs)
+    )
+    stated = str(variable.attrs.get("units", stated)).strip()
+    if not stated:
+        entries = re.findall(
+            r"(?m)(?:^|[;,])[ \t]*(\w+)[ \t]*[:=]([^\n;]*?)(?=[\n;]|,\s*\w+\s*[:=]|$)", lines
+        )
+        fitting = [(len(key), text) for key, text in entries if f"{name}_".startswith(f"{key}_")]
+        if fitting:
+            stated = unit_in(max(fitting)[1].strip()) or ""
+        elif not entries and meaning(name).quantity in (None, DISCHARGE):
+            stated = unit_in(lines) or ""
+    return None if stated.lower() in ("", "-", "1", "none", "unknown") else stated
 
 
 def _values(
     path: Path, name: str, variable: xr.Variable, dims: tuple[str, ...], chunks: dict | None
 ) -> Any:
+    is_store = path.is_dir()
+    checked = fill_absent_chunks(path, name, variable) if is_store else variable
     if chunks is None:
-        return variable.values.astype(float, copy=False)
+        return mask_invalid(checked.values.astype(float, copy=False), variable, not is_store)
     from dask.base import tokenize
 
     own = {old: chunks.get(new, -1) for old, new in zip(variable.dims, dims, strict=True)}
@@ -271,7 +382,8 @@ def _values(
         own |= {"chain": 1, "draw": max(chunks[SISTER])}
     # Named for the file, so that reading it twice gives the same graph.
     token = tokenize(str(path.resolve()), path.stat().st_mtime_ns, path.stat().st_size, own)
-    return variable.chunk(own, name=f"read-{name}-{token}").data.astype(float)
+    values = checked.chunk(own, name=f"read-{name}-{token}").data.astype(float)
+    return mask_invalid(values, variable, not is_store)
 
 
 def _label_draws(source: Source, dataset: xr.Dataset) -> None:

@@ -6,9 +6,14 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import SISTER, STATION, TIME, listing
+from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, STATION, TIME, listing
 from sistercube.errors import InputError
 from sistercube.readers.formats.table.columns import Columns, read_columns
+from sistercube.readers.formats.table.forecasts import (
+    find_issue_column,
+    read_issues,
+    stack_lead_columns,
+)
 from sistercube.readers.formats.table.layout import Layout, find_layout
 from sistercube.readers.formats.table.long_form import find_keys, widen
 from sistercube.readers.formats.table.preamble import part_fortran_dates, read_preamble
@@ -17,11 +22,13 @@ from sistercube.readers.formats.table.workbook import WORKBOOK_MARKS, read_sheet
 from sistercube.readers.meaning.names import (
     compact_name,
     key_role,
+    lead_unit,
     place_role,
     select,
     square_kilometres,
+    tokens,
 )
-from sistercube.readers.meaning.vocabulary import UNIT_WORDS
+from sistercube.readers.meaning.vocabulary import ISSUE_WORDS, UNIT_WORDS
 from sistercube.readers.options import DECIMAL_COMMAS, KEY_ROLES, Options
 from sistercube.readers.parsing.lines import DATE, NUMBER, SPACE, TEXT
 from sistercube.readers.parsing.text import decode_table
@@ -104,7 +111,7 @@ def _as_text(layout: Layout, given: dict[str, list[int]]) -> set[int]:
             first = layout.sample[0][column].strip() if column < len(layout.sample[0]) else ""
             name = names[column]
             is_label = first.isdigit() and (key_role(name) or re.fullmatch(r"0\d\d+", first))
-            if is_label or is_time_name(name):
+            if is_label or is_time_name(name) or ISSUE_WORDS & set(tokens(name)):
                 found.add(column)
     return found
 
@@ -113,21 +120,34 @@ def _source(path: str, form: str, data: bytes, layout: Layout, options: Options)
     given = _given(path, layout, options)
     table = read_columns(path, data, layout, _as_text(layout, given), options)
     notes: list[str] = []
-    stamps, timing = find_times(table, given.get(TIME, []), notes)
+    issue = find_issue_column(table, given)
+    stamps, timing = find_times(table, given.get(TIME, []) if issue is None else [issue], notes)
     source = Source(path, form, stamps, [], has_header=layout.header.line is not None, notes=notes)
-    source.spent = [(table.name(column), TIME) for column in timing]
-    keys = find_keys(table, source, given, timing)
+    source.spent = [(table.name(c), TIME if issue is None else ISSUE_TIME) for c in timing]
+    valid, leads = ([], None) if issue is None else read_issues(table, source, issue, given)
+    timing += valid
+    keys = find_keys(table, source, given, timing, leads)
     source.spent += [(table.name(column), f"{role} labels") for role, column in keys.items()]
     spent = {*timing, *keys.values()}
     source.series = [_series(table, c) for c in range(len(table.arrays)) if c not in spent]
     labels = {role: table.text(column) for role, column in keys.items()}
     stated = _unit_column(table, source)
-    widen(source, labels, stated)
+    widen(source, labels if leads is None else labels | {LEAD_TIME: leads}, stated)
+    if LEAD_TIME in keys and LEAD_TIME in source.coords:
+        _label_lead_times(source, table, keys[LEAD_TIME])
+    elif source.issues is not None and leads is None:
+        stack_lead_columns(source, source.issues, table.name(timing[0]))
     _take_places(source)
     first_row = zip(layout.sample[0], layout.header.kinds[:_EDGE_COLUMNS], strict=False)
     read_preamble(source, layout.preamble, [cell for cell, kind in first_row if kind == TEXT])
     _add_notes(source, table)
     return source
+
+
+def _label_lead_times(source: Source, table: Columns, column: int) -> None:
+    unit = lead_unit(table.name(column)) or lead_unit(table.layout.header.units[column] or "")
+    if unit and source.coords[LEAD_TIME].dtype.kind in "fiu":
+        source.coords[LEAD_TIME].attrs["units"] = unit
 
 
 def _series(table: Columns, column: int) -> Series:

@@ -4,8 +4,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from sistercube.cube.names import LEAD_TIME
 from sistercube.readers.meaning import vocabulary as words
-from sistercube.readers.meaning.names import key_role, meaning, tokens, unit_in
+from sistercube.readers.meaning.names import key_role, lead_unit, meaning, tokens, unit_in
 from sistercube.readers.parsing.cells import plain
 from sistercube.readers.parsing.lines import (
     CLOCK,
@@ -165,6 +166,10 @@ def _units(lines: list[list[str]], names: list[str], separator: str) -> list[str
             cells = [""] * lacking + cells
         cells = (cells + [""] * len(names))[: len(names)]
         found = [None if _is_time(n) else unit_in(c) for n, c in zip(names, cells, strict=True)]
+        for column, name in enumerate(names[:_JUDGED_CELLS]):
+            found[column] = (
+                lead_unit(cells[column]) if key_role(name) == LEAD_TIME else found[column]
+            )
         if any(found):
             return found
     return [None] * len(names)

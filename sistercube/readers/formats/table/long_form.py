@@ -1,12 +1,13 @@
 """Long tables, whose rows are told apart by station, sister, lead time or variable."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.names import LEAD_TIME, SISTER, STATION, TIME, listing
+from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, STATION, TIME, listing
 from sistercube.cube.time import DAY
 from sistercube.errors import InputError
 from sistercube.readers import limits
@@ -15,16 +16,26 @@ from sistercube.readers.meaning.names import compact_name, key_role, meaning, un
 from sistercube.readers.meaning.vocabulary import DISCHARGE, FLAG, OTHER, VALUE_WORDS, VARIABLE
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.parsing.lines import JUDGED_COLUMNS, NUMBER, TEXT
+from sistercube.readers.parsing.time_axis import is_daily
 from sistercube.readers.source import Series, Source
 
 
 def find_keys(
-    table: Columns, source: Source, given: dict[str, list[int]], timing: list[int]
+    table: Columns,
+    source: Source,
+    given: dict[str, list[int]],
+    timing: list[int],
+    leads: np.ndarray | None,
 ) -> dict[str, int]:
-    """The columns that label the rows, by role. A station that never changes is the file's id."""
+    """The columns that label the rows, by role. A station that never changes is the file's id.
+
+    ``leads`` are the rows' lead times, if their valid times gave them.
+    """
     names, kinds = table.layout.header.names, table.layout.header.kinds
     free = [column for column in range(min(len(names), JUDGED_COLUMNS)) if column not in timing]
-    candidates = [(role, columns[0]) for role, columns in given.items() if role != TIME]
+    candidates = [
+        (role, columns[0]) for role, columns in given.items() if role not in (TIME, ISSUE_TIME)
+    ]
     named = [(key_role(names[c]), c) for c in free if key_role(names[c]) not in (None, *given)]
     # A code is a better label than a name, and a gauge's than its site's.
     named.sort(key=lambda item: ("nam" in names[item[1]].lower(), "station" not in names[item[1]]))
@@ -33,9 +44,14 @@ def find_keys(
         candidates.append((STATION, 0))
     candidates += [(VARIABLE, column) for column in free if kinds[column] == TEXT]
     keys: dict[str, int] = {}
+    if source.issues is not None and leads is None and LEAD_TIME in dict(candidates):
+        keys[LEAD_TIME] = next(column for role, column in candidates if role == LEAD_TIME)
+        leads = table.text(keys[LEAD_TIME])
     if STATION not in dict(candidates) and np.all(np.diff(source.stamps.values) > 0):
         return keys
     groups = pd.factorize(source.stamps.values)[0]
+    if leads is not None:
+        groups = pd.factorize(groups * len(groups) + pd.factorize(leads)[0])[0]
     for role, column in candidates:
         is_unique = groups.max() + 1 == len(groups)
         if role in keys or column in keys.values() or (is_unique and role != STATION):
@@ -106,21 +122,22 @@ def widen(source: Source, labels: dict[str, np.ndarray], stated: np.ndarray | No
             _state_unit(source, series, stated)
     if STATION in labels and (labels[STATION] == labels[STATION][0]).all():
         source.station = labels.pop(STATION)[0]
-    if not labels:
+    if not labels and source.issues is None:
         return
-    stamps = source.stamps
+    stamps, along = source.stamps, TIME if source.issues is None else ISSUE_TIME
     codes, coords = {}, {}
-    for dim in (VARIABLE, SISTER, TIME, STATION, LEAD_TIME):
-        if dim == TIME:
+    for dim in (VARIABLE, SISTER, along, STATION, LEAD_TIME):
+        if dim == along:
             codes[dim], coords[dim] = pd.factorize(_common_times(source, labels))
         elif dim in labels:
             codes[dim], coords[dim] = _factorize(labels[dim], dim)
     shape = tuple(len(values) for values in coords.values())
     cells = _checked_cells(source, codes, shape)
-    first_rows = np.unique(codes[TIME], return_index=True)[1]
+    first_rows = np.unique(codes[along], return_index=True)[1]
     source.stamps = replace(
-        stamps, values=coords.pop(TIME), offsets=None, place=lambda i: stamps.place(first_rows[i])
+        stamps, values=coords.pop(along), offsets=None, place=lambda i: stamps.place(first_rows[i])
     )
+    source.issues = source.issues and source.stamps
     source.series = [_spread(series, cells, shape, tuple(codes)) for series in source.series]
     if VARIABLE in coords:
         _split_variables(source, coords.pop(VARIABLE), is_of_sisters)
@@ -131,22 +148,36 @@ def widen(source: Source, labels: dict[str, np.ndarray], stated: np.ndarray | No
 
 
 def _factorize(labels: np.ndarray, dim: str) -> tuple[np.ndarray, np.ndarray]:
-    if dim == LEAD_TIME:
-        numbers = pd.to_numeric(labels, errors="coerce")
-        if not np.isnan(numbers).any():
-            return pd.factorize(numbers, sort=True)
     codes, distinct = pd.factorize(labels)
+    if dim == LEAD_TIME:
+        if distinct.dtype.kind == "m":
+            leads = distinct.astype("m8[ns]")
+        elif np.isnan(
+            leads := pd.to_numeric([x.replace(",", ".") for x in distinct], errors="coerce")
+        ).any():
+            # Such as "1 days" and "6h". A bare number among them would pass for nanoseconds.
+            texts = [text if re.search("[a-zA-Z:]", text) else "" for text in distinct]
+            leads = pd.to_timedelta(texts, errors="coerce").to_numpy("m8[ns]")
+        if not pd.isna(leads).any():
+            leads, order = np.unique(leads, return_inverse=True)
+            return order[codes], leads
     return codes, distinct.astype(str)
 
 
 def _common_times(source: Source, labels: dict[str, np.ndarray]) -> np.ndarray:
     """Times in UTC, or dates if each label is read once a day at an hour of its own."""
     stamps = source.stamps
+    if source.issues is not None:
+        return (
+            stamps.values
+            if is_daily(stamps.values) and not (stamps.values % DAY).any()
+            else stamps.in_utc()
+        )
     if stamps.calendar is None or not (stamps.values % DAY).any():
         return stamps.values
     days = stamps.values // DAY
     if pd.DataFrame({**labels, TIME: days}).duplicated().mean() > 0.1:
-        return stamps.values if stamps.offsets is None else stamps.values - stamps.offsets
+        return stamps.in_utc()
     return days * DAY + stamps.values[0] % DAY
 
 
@@ -154,7 +185,8 @@ def _checked_cells(
     source: Source, codes: dict[str, np.ndarray], shape: tuple[int, ...]
 ) -> np.ndarray:
     """Each row's place in the flattened cube."""
-    rows = len(codes[TIME])
+    along = TIME if TIME in codes else ISSUE_TIME
+    rows = len(codes[along])
     if (np.prod(shape, dtype=float) - rows) * len(source.series) > limits.MAX_ABSENT_VALUES:
         sizes = " by ".join(f"{size:,} {dim}" for dim, size in zip(codes, shape, strict=True))
         raise InputError(
@@ -167,8 +199,9 @@ def _checked_cells(
         row = int(repeated.argmax())
         earlier = source.stamps.place(int(np.argmax(cells == cells[row])))
         raise InputError(
-            f"{source.stamps.place(row)}: duplicate time for this "
-            f"{listing(dim for dim in codes if dim != TIME)}, first seen at "
+            f"{source.stamps.place(row)}: duplicate {along.removesuffix('_time')}"
+            f"{' for this ' * (len(codes) > 1)}{listing(dim for dim in codes if dim != along)}, "
+            f"first seen at "
             f"{earlier.removeprefix(source.path + ', ')}; keep one row for each"
         )
     return cells
@@ -184,7 +217,7 @@ def _spread(
     said = meaning(series.name)
     # Observations and forcing are repeated for each sister and lead time.
     is_simulated = said.origin != OBSERVED and said.quantity in (None, DISCHARGE)
-    for dim in (SISTER, LEAD_TIME):
+    for dim in (SISTER,) if ISSUE_TIME in dims else (SISTER, LEAD_TIME):
         if dim in dims and not (
             is_simulated and (said.origin or dim == LEAD_TIME or shape[dims.index(dim)] == 1)
         ):

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from sistercube.cube.names import LEAD_TIME
 from sistercube.cube.time import DAY
 from sistercube.errors import InputError, warn
 from sistercube.readers.formats.table.columns import Columns
@@ -26,7 +25,7 @@ from sistercube.readers.source import STANDARD, Stamps
 
 #: Excel counts days from 30 December 1899.
 _EXCEL_1970 = 25569
-_ISSUE_WORDS = {"issue", "issued", "init", "initial", "initialization", "reference", "ref", "base"}
+_ISSUE_WORDS = words.ISSUE_WORDS | {"initial", "reference", "ref", "base"}
 _DATE_WORDS = words.TIME_WORDS - {"time", "day", "month", "period", "data", "valid", "temps"}
 _WITH_TIME = words.TIME_WORDS | words.STEP_WORDS | dates.ZONES.keys() | {"local"}
 _YEAR_FIRST = re.compile(r"(1[7-9]|2[0-2])\d\d((0\d|1[0-2])\d\d|[0-3]\d\d)")
@@ -40,7 +39,7 @@ def is_time_name(name: str) -> bool:
 
 def find_times(table: Columns, given: list[int], notes: list[str]) -> tuple[Stamps, list[int]]:
     """The table's times and the columns that hold them. Rows of bare separators are dropped."""
-    names, kinds = table.layout.header.names, table.layout.header.kinds
+    kinds = table.layout.header.kinds
     parts = _named_parts(table)
     if "year" not in parts and DATE not in kinds and not given:
         found = _unnamed_parts(table)
@@ -81,11 +80,6 @@ def find_times(table: Columns, given: list[int], notes: list[str]) -> tuple[Stam
     if stamps.calendar and "hour" in parts and len(used) == 1 and not (stamps.values % DAY).any():
         clock = {"year": np.full(len(cells), 1970)} | _clock_fields(table, parts)
         stamps.values += dates.from_fields(clock, stamps.place, str).values
-    if LEAD_TIME in map(key_role, names[:20]) and _ISSUE_WORDS & set(tokens(names[column])):
-        raise InputError(
-            f"{table.path}: column {names[column]!r} holds the time of issue; add a column with "
-            "the time that each value is valid for, and name it with --column time=NAME"
-        )
     return stamps, used + [part for part in parts.values() if part not in used]
 
 

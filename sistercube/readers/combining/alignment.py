@@ -1,0 +1,203 @@
+"""Lay records on one time axis, and match their stations, grids and forecasts by label."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, STATION, TIME, listing
+from sistercube.errors import InputError, warn
+from sistercube.readers import limits
+from sistercube.readers.combining.station_table import StationIndex
+from sistercube.readers.meaning.forecasts import as_archive
+from sistercube.readers.options import OBSERVED
+from sistercube.readers.parsing.time_axis import Axis, spread, union
+from sistercube.readers.record import Record
+
+
+def lay_on(part: Record, axis: Axis) -> Record:
+    if part.axis == axis or not part.has_series:
+        return replace(part, axis=axis)
+    positions, variables = part.axis.positions_on(axis), dict(part.variables)
+    for name, v in variables.items():
+        if TIME in v.dims:
+            data = spread(v.data, v.dims.index(TIME), positions, axis.length)
+            variables[name] = xr.Variable(v.dims, data, v.attrs)
+    return replace(part, axis=axis, variables=variables)
+
+
+def common_axis(parts: list[Record]) -> Axis:
+    """The axis that holds the series of all records."""
+    parts = [part for part in parts if part.has_series] or parts[:1]
+    return union([part.axis for part in parts], [part.name for part in parts])
+
+
+def align_times(parts: list[Record]) -> list[Record]:
+    axis = common_axis(parts)
+    return [lay_on(part, axis) for part in parts]
+
+
+def have_same_values(first: Record, second: Record, name: str) -> bool | None:
+    """Whether two records have the same values wherever both have one; None if that is nowhere."""
+    a, b = first.variables[name], second.variables[name]
+    if TIME not in a.dims or TIME not in b.dims:
+        return a.equals(b)
+    if first.axis.step != second.axis.step or first.axis.calendar != second.axis.calendar:
+        return None
+    start, end = max(first.axis.first, second.axis.first), min(first.axis.last, second.axis.last)
+    if start > end or {**a.sizes, TIME: 0} != {**b.sizes, TIME: 0}:
+        return None if start > end else False
+
+    def shared(part: Record) -> np.ndarray:
+        ends = [(time - part.axis.first) // part.axis.step.size for time in (start, end)]
+        return (
+            part.variables[name].isel({TIME: slice(ends[0], ends[1] + 1)}).transpose(*a.dims).values
+        )
+
+    x, y = shared(first), shared(second)
+    both = ~np.isnan(x) & ~np.isnan(y)
+    return bool(np.allclose(x[both], y[both], rtol=1e-6, atol=0)) if both.any() else None
+
+
+def check_overlap(first: Record, others: list[Record]) -> None:
+    """Refuse series that share no step. Observations alone may end up to a year before the rest."""
+    for other in (other for other in others if other.has_series and first.has_series):
+        axis = union([first.axis, other.axis], [first.name, other.name])
+        a, b = first.axis.positions_on(axis), other.axis.positions_on(axis)
+        early, gap = (first, b[0] - a[-1]) if a[0] < b[0] else (other, a[0] - b[-1])
+        is_gauge = (
+            early.variables.keys() == {OBSERVED}
+            and OBSERVED not in (other if early is first else first).variables
+        )
+        if gap > (axis.step.per_year if is_gauge else 0):
+            raise InputError(
+                f"there are no common time steps: {first.name} covers {first.axis.describe()}, and "
+                f"{other.name} covers {other.axis.describe()}; check the files, or add --along "
+                "station or --along time"
+            )
+
+
+def align_labels(part: Record, base: Record) -> Record:
+    """A record with its stations in the order of another's, and on the same grid."""
+    variables, coords = dict(part.variables), dict(part.coords)
+    sizes = {
+        str(d): n
+        for v in variables.values()
+        for d, n in v.sizes.items()
+        if d not in (SISTER, TIME, ISSUE_TIME)
+    }
+    theirs = {d: n for v in base.variables.values() for d, n in v.sizes.items()}
+    for dim in sizes.keys() & theirs.keys():
+        own, wanted = coords.get(dim), base.coords.get(dim)
+        if own is None or wanted is None:
+            if dim == STATION or sizes[dim] != theirs[dim]:
+                raise InputError(
+                    f"{part.name} and {base.name} cannot be matched without {dim} labels; add them"
+                )
+            continue
+        if own.equals(wanted) or (
+            own.shape == wanted.shape
+            and own.dtype.kind == wanted.dtype.kind == "f"
+            and np.allclose(own, wanted, rtol=1e-6)
+        ):
+            continue
+        index = StationIndex(own.values.tolist())
+        rows = [
+            index.find(x) if dim == STATION else index.exact.get(str(x))
+            for x in wanted.values.tolist()
+        ]
+        lacking = [x for x, row in zip(wanted.values.tolist(), rows, strict=True) if row is None]
+        if len(lacking) == len(rows) or (lacking and dim != STATION):
+            raise InputError(
+                f"{part.name} has no {dim} {listing(lacking)} of {base.name}, only "
+                f"{listing(own.values)}; give both the same labels"
+            )
+        if lacking:
+            warn(f"{part.name} has no station {listing(lacking)}, whose values are left missing")
+        found, taken = (
+            xr.Variable(dim, [row is not None for row in rows]),
+            [row or 0 for row in rows],
+        )
+        for group in (variables, coords):
+            for name, variable in group.items():
+                if dim in variable.dims:
+                    blank = "" if variable.dtype.kind == "U" else np.nan
+                    group[name] = variable.isel({dim: taken}).where(found, blank)
+                    group[name].attrs = variable.attrs
+        coords[dim] = wanted
+    return replace(part, variables=variables, coords=coords)
+
+
+def merge_coords(parts: list[Record]) -> dict[str, xr.Variable]:
+    found = ((name, coord) for part in reversed(parts) for name, coord in part.coords.items())
+    coords = {name: coord for name, coord in found if SISTER not in coord.dims}
+    issues = [part.coords[ISSUE_TIME] for part in parts if ISSUE_TIME in part.coords]
+    if not all(issue.equals(issues[0]) for issue in issues):
+        del coords[ISSUE_TIME]
+    return coords
+
+
+def follow_on(parts: list[Record], is_one_place: bool) -> bool:
+    """Whether each file starts where another ends, or at least later if the place is known."""
+    axes = sorted((part.axis for part in parts), key=lambda axis: axis.first)
+    gaps = [(after.first - before.last) / before.step.size for before, after in pairwise(axes)]
+    if any(part.is_archive for part in parts):
+        return False
+    return len({axis.step for axis in axes}) == 1 and all(
+        g == 1 or (is_one_place and g > 0) for g in gaps
+    )
+
+
+def share_labels(parts: list[Record], dims: tuple[str, ...]) -> None:
+    """Give each record the labels that any has along these dimensions, with NaN for new ones."""
+    for dim in dims:
+        holders = [part for part in parts if dim in part.coords and part.coords[dim].dims == (dim,)]
+        own = [part.coords[dim].values for part in holders]
+        if all(np.array_equal(labels, own[0]) for labels in own[1:]):
+            continue
+        union = pd.unique(np.concatenate(own))
+        if dim in (ISSUE_TIME, LEAD_TIME):
+            union = np.sort(union)
+        elif dim != STATION and len(union) > 2 * max(map(len, own)):
+            # Members are exchangeable, so labels that change with each issue say nothing.
+            own = [np.arange(len(labels)) for labels in own]
+            union = max(own, key=len)
+        values = sum(
+            v.size / len(x)
+            for p, x in zip(holders, own, strict=True)
+            for v in p.variables.values()
+            if dim in v.dims and v.chunks is None
+        )
+        if values * (len(union) - max(map(len, own))) > limits.MAX_ABSENT_VALUES:
+            raise InputError(
+                f"{listing((part.name for part in holders), 3)} share too few of their "
+                f"{len(union):,} labels along {dim}; give them the same ones"
+            )
+        index = pd.Index(union)
+        for part, labels in zip(holders, own, strict=True):
+            at = index.get_indexer(pd.Index(labels))
+            for name, v in part.variables.items():
+                if dim in v.dims:
+                    data = spread(v.data, v.dims.index(dim), at, len(union))
+                    part.variables[name] = xr.Variable(v.dims, data, v.attrs)
+            kept = {name: coord for name, coord in part.coords.items() if dim not in coord.dims}
+            for name in (name for name in part.coords.keys() - kept.keys() if name != dim):
+                if (coord := part.coords[name]).dtype.kind == "f":
+                    data = spread(coord.values, coord.dims.index(dim), at, len(union))
+                    kept[name] = xr.Variable(coord.dims, data, coord.attrs)
+            part.coords = kept | {
+                dim: xr.Variable(dim, np.array(union.tolist()) if dim == STATION else union)
+            }
+
+
+def align_forecasts(parts: list[Record]) -> list[Record]:
+    """Where some records are archives, give all forecasts the same issues and lead times."""
+    if any(part.is_archive for part in parts):
+        is_single = [ISSUE_TIME in part.coords and not part.is_archive for part in parts]
+        parts = [
+            as_archive(p, OBSERVED) if one else p for p, one in zip(parts, is_single, strict=True)
+        ]
+        share_labels(parts, (ISSUE_TIME, LEAD_TIME))
+    return parts

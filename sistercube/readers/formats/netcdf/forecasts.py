@@ -1,0 +1,201 @@
+"""Forecasts in a NetCDF file: which variables hold the times of issue and the lead times."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.forecasts import lead_times
+from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, TIME
+from sistercube.errors import InputError
+from sistercube.readers.formats.netcdf.times import decode_times, is_dated, read_times
+from sistercube.readers.meaning.forecasts import set_single_issue, split_valid_times
+from sistercube.readers.meaning.names import key_role
+from sistercube.readers.options import Options
+from sistercube.readers.parsing.time_axis import spread
+from sistercube.readers.source import Source, Stamps
+
+_ISSUE = re.compile(
+    r"(?i)(ref(erence)?|analysis|base)[_ ]?time|(?<![a-z])init|issue|forecast[_ ]?date"
+)
+
+
+@dataclass
+class Filing:
+    """How a file keeps its forecasts. Names and dimensions are the file's own."""
+
+    issue: str
+    issues: Stamps
+    issue_dim: str | None
+    lead_dim: str | None
+    #: The variables of lead times and of valid times.
+    lead: str | None
+    valid: str | None
+    #: Whether the forecasts are to stay filed by issue, rather than be series over valid time.
+    is_archive: bool
+
+    @property
+    def dims(self) -> dict[str, str]:
+        """The file's dimension for each of ours."""
+        found = {ISSUE_TIME: self.issue_dim, LEAD_TIME: self.lead_dim}
+        return {ours: dim for ours, dim in found.items() if dim and self.is_archive}
+
+
+def _find_issue(dataset: xr.Dataset, options: Options) -> str | None:
+    variables = {str(name): v for name, v in dataset.variables.items() if v.ndim <= 1}
+    if given := [name for name in options.columns.get(ISSUE_TIME, ()) if name in variables]:
+        return given[0]
+    for name, variable in variables.items():
+        said = f"{name} {variable.attrs.get('standard_name')} {variable.attrs.get('long_name')}"
+        holds_dates = is_dated(variable) or (variable.dtype.kind in "SOUT" and variable.ndim)
+        if holds_dates and _ISSUE.search(said) and name not in options.columns.get(TIME, ()):
+            return name
+    # Valid times that vary by lead time show that the `time` beside them is that of the issue.
+    valid = dataset.variables.get("valid_time")
+    return (
+        TIME
+        if TIME in variables and valid is not None and valid.ndim > variables[TIME].ndim
+        else None
+    )
+
+
+def find_filing(
+    path: str, dataset: xr.Dataset, dims: dict[str, str], options: Options
+) -> Filing | None:
+    """How forecasts are filed, or None without a time of issue. ``dims`` are those known so far."""
+    if (issue := _find_issue(dataset, options)) is None:
+        return None
+    variables = {str(name): v for name, v in dataset.variables.items() if name != issue}
+    dated = {name: v for name, v in variables.items() if is_dated(v) and "bnds" not in name}
+    dated = {name: v for name, v in dated.items() if "bounds" not in name}
+    shapes = [{*map(str, v.dims)} for name, v in variables.items() if name in dataset.data_vars]
+    issue_dim = next((str(d) for d in dataset[issue].dims if any(d in s for s in shapes)), None)
+    if issue_dim is None and dataset[issue].size != 1:
+        return None
+    lead_dim = dims.get(LEAD_TIME) if dims.get(LEAD_TIME) != issue_dim else None
+    is_single = dataset[issue].size == 1
+
+    def beside_issue(variable: xr.Variable) -> list[str]:
+        return [str(dim) for dim in variable.dims if dim != issue_dim]
+
+    valid = None
+    for name, variable in dated.items():
+        along = beside_issue(variable)
+        shares_issue = any({issue_dim, *along} <= shape for shape in shapes) and not is_single
+        if len(along) == 1 and (along[0] == lead_dim or variable.ndim == 2 or shares_issue):
+            if lead_dim not in (None, along[0]):
+                return None  # Forecasts over both valid time and lead time.
+            valid, lead_dim = name, along[0]
+    leads = (
+        name
+        for name, v in variables.items()
+        if beside_issue(v) == [lead_dim] * bool(lead_dim) and not is_dated(v) and v.ndim <= 1
+        if name in (lead_dim, "step")
+        or key_role(name) == LEAD_TIME
+        or v.attrs.get("standard_name") == "forecast_period"
+    )
+    lead = max(leads, key=lambda name: "units" in variables[name].attrs, default=None)
+    # Without members, forecasts that have a `time` of their own are series over valid time.
+    is_ensemble = SISTER in dims or ISSUE_TIME in options.columns
+    if is_single:
+        is_archive = lead_dim not in (None, TIME) and (is_ensemble or valid is None)
+        is_archive &= not any({lead_dim, TIME} <= s for s in shapes if issue_dim != TIME)
+    elif any(v.dims == (issue_dim,) for v in dated.values()) and valid is None:
+        return None
+    else:
+        is_archive = issue_dim != TIME or (is_ensemble and bool(lead or lead_dim))
+    issues = read_times(path, issue, dataset.variables[issue], options, [])
+    if issues.calendar is None:
+        raise InputError(
+            f"{path}: {issue!r} has no units such as 'days since 2000-01-01'; add them"
+        )
+    return Filing(issue, issues, issue_dim, lead_dim, lead, valid, is_archive)
+
+
+def file_forecasts(source: Source, dataset: xr.Dataset, filing: Filing) -> None:
+    """Give the series their times of issue and their lead times."""
+    if not filing.is_archive:
+        if filing.issue_dim and source.spent[:1] == [(filing.issue, TIME)]:
+            _move_to_valid_times(source)
+        elif len(filing.issues.values) == 1 and not any(LEAD_TIME in s.dims for s in source.series):
+            source.coords.pop(filing.issue, None)
+            set_single_issue(source, filing.issues)
+        return
+    source.issues = filing.issues
+    for name in (filing.issue, filing.lead, filing.valid):
+        source.coords.pop(str(name), None)
+    source.spent += [(filing.issue, ISSUE_TIME)]
+    for series in source.series:
+        for dim, own in ((ISSUE_TIME, filing.issue_dim), (LEAD_TIME, filing.lead_dim)):
+            if own is None and TIME not in series.dims:
+                series.data, series.dims = series.data[..., None], (*series.dims, dim)
+    if filing.valid:
+        source.spent += [(filing.valid, "valid time")]
+        _take_leads_from_valid_times(source, dataset.variables[filing.valid], filing)
+    elif filing.lead:
+        source.spent += [(filing.lead, LEAD_TIME)]
+        lead = dataset.variables[filing.lead]
+        source.coords[LEAD_TIME] = xr.Variable(LEAD_TIME, np.ravel(lead.values), lead.attrs)
+    else:
+        raise InputError(
+            f"{source.path}: {filing.issue!r} holds times of issue, and there are no lead times; "
+            f"add them, or, if each value is valid at that time, add --column time={filing.issue}"
+        )
+
+
+def _take_leads_from_valid_times(source: Source, valid: xr.Variable, filing: Filing) -> None:
+    """Valid times need not follow each issue alike, as months do not."""
+    values = valid.transpose(..., filing.lead_dim).values
+    is_known = np.abs(values.astype(float)) < 9e18
+    stamps = decode_times(source.path, np.where(is_known, values, values[is_known][0]), valid.attrs)
+    issues = replace(filing.issues, values=filing.issues.values[:, None])
+    issues.offsets = None if issues.offsets is None else issues.offsets[:, None]
+    issued, ahead = split_valid_times(issues, stamps)
+    source.issues = replace(filing.issues, values=issued[:, 0], offsets=None)
+    forecasts = [s for s in source.series if {ISSUE_TIME, LEAD_TIME} <= set(s.dims)]
+    leads = ahead[0]
+    if not is_known.all() or (ahead != leads).any():
+        arrays = [xr.Variable(s.dims, np.asarray(s.data)) for s in forecasts]
+        arrays = [array.transpose(ISSUE_TIME, LEAD_TIME, ...) for array in arrays]
+        held = sum(np.isfinite(a.values).reshape(*ahead.shape, -1).any(-1) for a in arrays)
+        rows, columns = np.nonzero((held > 0) & is_known & (ahead >= np.timedelta64(0)))
+        leads, places = np.unique(ahead[rows, columns], return_inverse=True)
+        for series, array in zip(forecasts, arrays, strict=True):
+            series.data = np.full((len(ahead), len(leads), *array.shape[2:]), np.nan)
+            series.data[rows, places] = array.values[rows, columns]
+            series.dims = tuple(map(str, array.dims))
+    source.coords[LEAD_TIME] = xr.Variable(LEAD_TIME, leads)
+    # What lies along the valid times alone, as observations may, is a series over time.
+    others = [s for s in source.series if LEAD_TIME in s.dims and ISSUE_TIME not in s.dims]
+    for series in others:
+        series.dims = tuple(TIME if dim == LEAD_TIME else dim for dim in series.dims)
+        source.stamps = stamps
+
+
+def _move_to_valid_times(source: Source) -> None:
+    if (lead := source.coords.get(LEAD_TIME)) is None:
+        return
+    ahead = (
+        lead_times(lead, f"the forecasts in {source.path}").to_numpy().astype("m8[s]").view("i8")
+    )
+    issued = source.stamps.values
+    valid, where = np.unique(issued + ahead[:, None], return_inverse=True)
+    where = where.reshape(len(ahead), -1)
+    for series in source.series:
+        along = series.dims.index(TIME)
+        if LEAD_TIME in series.dims:
+            axis = series.dims.index(LEAD_TIME)
+            leads = (series.data[(slice(None),) * axis + ([i],)] for i in range(len(ahead)))
+            moved = [spread(v, along, at, len(valid)) for v, at in zip(leads, where, strict=True)]
+            series.data = np.concatenate(moved, axis)
+        elif lead.ndim:
+            shared = np.isin(issued, valid)
+            kept = series.data[(slice(None),) * along + (np.flatnonzero(shared),)]
+            series.data = spread(kept, along, np.searchsorted(valid, issued[shared]), len(valid))
+    offsets = source.stamps.offsets
+    offsets = None if offsets is None else np.full(len(valid), offsets[0])
+    source.stamps = replace(
+        source.stamps, values=valid, offsets=offsets, place=lambda _: source.path
+    )
+    source.notes.append("forecasts are moved from their time of issue to their valid time")
