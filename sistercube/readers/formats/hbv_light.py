@@ -7,7 +7,7 @@ from sistercube.readers.formats.common.file import File
 from sistercube.readers.formats.common.rows import Rows
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.meaning.names import meaning
-from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
+from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER, QUANTITIES
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.parsing.dates import full_years
 from sistercube.readers.source import Source
@@ -40,7 +40,8 @@ def recognises_input(file: File) -> bool:
     said = [meaning(title).quantity for title in _titles(file)]
     expected = [quantity for quantity, _ in _COLUMNS.values()]
     if "ptq" in file.path.name.lower():
-        return all(found in (None, wanted) for found, wanted in zip(said, expected, strict=False))
+        pairs = zip(said, expected, strict=False)
+        return not any(found != wanted and found in QUANTITIES for found, wanted in pairs)
     return said == expected and meaning(_titles(file)[2]).origin != SISTER
 
 
