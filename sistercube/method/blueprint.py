@@ -8,15 +8,18 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.faults import warn_of_statuses
-from sistercube.cube.names import QUANTILE, SISTER, TIME, describe, in_order, is_lazy, problem_dims
+from sistercube.cube.names import QUANTILE, SISTER, TIME, in_order, is_lazy, problem_dims
 from sistercube.cube.periods import PeriodLike, sortable_times
-from sistercube.cube.problems import Output, map_problems, problem_coords
+from sistercube.cube.problems import Fields, Output, map_problems, problem_coords
 from sistercube.cube.seeds import generator, repetition_labels
 from sistercube.error_models import resolve_error_model
 from sistercube.errors import InputError, Status, warn
-from sistercube.method.inputs import Clock, checked_sisters, make_frame, refuse_infinite
-from sistercube.method.quantiles import STATE
+from sistercube.method.fused import Problem
+from sistercube.method.inputs import TimeAxis, checked_sisters, refuse_infinite, select_period
+from sistercube.method.settings import Settings
 from sistercube.method.training import fit
+
+_INHERITED = ("in_sample", "quality_flag", "findings")
 
 
 def blueprint(
@@ -63,7 +66,8 @@ def blueprint(
     -------
     xarray.Dataset
         `simulation` (sister, time, ...) and `predictive_quantile` (time, quantile, ...) in the
-        data's units, with `sister_count`, `in_sample` and `status`. Lazy if the input is.
+        data's units, with `sister_count`, `in_sample`, `quality_flag`, `findings` and `status`.
+        Lazy if the input is.
 
     Examples
     --------
@@ -99,17 +103,23 @@ def blueprint(
     settings, state = fitted._settings, fitted.dataset
     _warn_of_few_sisters(sisters.sizes[SISTER], settings.quantiles[0])
     unknown = xr.DataArray(np.full(sisters.sizes[TIME], np.nan), dims=TIME)
-    frame = make_frame(sisters, unknown, None, predict, settings, "predict period")
-    problems, steps = problem_dims(prediction["status"]), {TIME: len(frame.time)}
+    data = select_period(sisters, unknown, None, predict, settings, "predict period")
+    problems, steps = problem_dims(prediction["status"]), {TIME: len(data.axis.time)}
     result = map_problems(
-        _Simulator(Clock.of(frame, settings)),
+        _Simulator(settings, data.axis),
         {
-            "sisters": frame.sisters,
-            "labels": xr.DataArray(sisters[SISTER].values.astype(str), dims=SISTER),
-            "wanted": frame.wanted,
+            "problem": Fields(
+                Problem,
+                sisters=data.sisters,
+                data=data.fields(state),
+                status=state["status"],
+                state={name: state[name] for name in settings.layout},
+                sister_rows=state.get("sister_rows"),
+            ),
+            "labels": xr.DataArray(data.labels, dims=SISTER),
             "repetition": repetition_labels(sisters, state),
-            **{n: state[n] for n in ("status", "offset", "floor", "sister_rows") if n in state},
-            **{STATE + name: state[name] for name in model.layout(settings.design)},
+            "floor": state["floor"],
+            "findings": prediction["findings"],
         },
         {
             "simulation": Output({SISTER: sisters.sizes[SISTER], **steps}),
@@ -120,8 +130,8 @@ def blueprint(
         coords={dim: prediction[dim].variable for dim in (SISTER, TIME, QUANTILE)}
         | problem_coords(problems, prediction),
     )
-    result["in_sample"] = prediction["in_sample"].variable
-    result["simulation"].attrs = describe("sister prediction less a random error", settings.units)
+    result.update({name: prediction[name].variable for name in _INHERITED})
+    result["simulation"].attrs = settings.describe("sister prediction less a random error")
     for name in ("predictive_quantile", "sister_count"):
         result[name].attrs = dict(prediction[name].attrs)
     result["sister_count"].attrs["long_name"] = "number of simulations that were ranked"
@@ -144,37 +154,39 @@ def _warn_of_few_sisters(count: int, probability: float) -> None:
 class _Simulator:
     """Simulates and ranks all the sisters of one problem."""
 
-    clock: Clock
+    settings: Settings
+    axis: TimeAxis
 
-    def __call__(self, sisters: np.ndarray, status: int, **given: Any) -> dict[str, Any]:
-        if status != Status.OK:
-            return {"status": status}
-        steps = np.flatnonzero(given["wanted"])
-        simulation = np.full(sisters.shape, np.nan)
-        for k in np.flatnonzero(given.get("sister_rows", np.ones(len(sisters))) * steps.size):
-            refuse_infinite(sisters[k], self.clock.time, "the sisters")
-            simulation[k, steps] = self._simulate(k, sisters[k, steps], steps[0], given)
+    def __call__(
+        self, problem: Problem, labels: np.ndarray, repetition: Any, floor: float, findings: str
+    ) -> dict[str, Any]:
+        """``findings`` is an input only so that lazy ones are warned of."""
+        if problem.status != Status.OK:
+            return {"status": problem.status}
+        usable, steps = problem.usable()
+        simulation = np.full(problem.sisters.shape, np.nan)
+        for k in usable:
+            refuse_infinite(problem.sisters[k], self.axis.time, "the sisters")
+            # The first step is in the key, so that periods predicted in turn differ in their draws.
+            start = sortable_times(self.axis.time[steps[:1]])[0]
+            rng = generator(self.settings.seed, "blueprint", repetition, labels[k], start)
+            simulation[k, steps] = self._simulate(problem, k, steps, rng)
         count = np.count_nonzero(~np.isnan(simulation), axis=0)
         if not count.any():
             raise InputError("the period has no sisters to predict from", Status.NO_DATA)
-        simulation[simulation < given["floor"]] = given["floor"]
+        simulation[simulation < floor] = floor
         # Rounding keeps 0.05 × 1,000 from becoming the 51st. Missing sisters sort last.
-        rank = np.ceil(np.round(np.outer(count, self.clock.settings.quantiles), 6)).astype(int)
+        rank = np.ceil(np.round(np.outer(count, self.settings.quantiles), 6)).astype(int)
         bands = np.take_along_axis(np.sort(simulation.T), np.maximum(rank - 1, 0), axis=1)
         return {"simulation": simulation, "predictive_quantile": bands, "sister_count": count}
 
-    def _simulate(self, k: np.integer, sister: np.ndarray, first: int, given: dict) -> np.ndarray:
-        settings = self.clock.settings
-        state = {
-            name.removeprefix(STATE): value[k] if settings.variant == 1 else value
-            for name, value in given.items()
-            if name.startswith(STATE)
-        }
-        # The first step is in the key, so that periods predicted in turn do not repeat the draws.
-        start = sortable_times(self.clock.time[first : first + 1])[0]
-        rng = generator(settings.seed, "blueprint", given["repetition"], given["labels"][k], start)
-        uniform, present = rng.random(len(sister)), ~np.isnan(sister)
-        value = self.clock.transformed(sister, given["offset"])
+    def _simulate(
+        self, problem: Problem, k: np.integer, steps: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        settings, state = self.settings, problem.state or {}
+        state = {name: own[k] for name, own in state.items()} if settings.variant == 1 else state
+        value = problem.data.transformed(problem.sisters[k, steps], settings)
+        uniform, present = rng.random(len(steps)), ~np.isnan(value)
         model: Any = settings.error_model
         value[present] -= model.draw(state, value[present, None], uniform[present])
-        return settings.transform.backward(value, given["offset"])
+        return settings.transform.backward(value, problem.data.offset)

@@ -14,7 +14,7 @@ from sistercube.errors import InputError
 from sistercube.method.prediction import predict
 from sistercube.method.settings import Settings
 from sistercube.storage.netcdf import write
-from sistercube.storage.opening import open_stored
+from sistercube.storage.opening import load_stored
 
 
 class Fit:
@@ -70,7 +70,7 @@ class Fit:
         covariates
             Those that the fit was trained with.
         observed
-            Used only by a fit with ``update``, and then only as known before each step.
+            A fit with ``update`` uses them as known before each step. Others only look them over.
         combine
             Average the sisters' ``"quantiles"``, as the paper does, or their ``"distributions"``.
 
@@ -80,7 +80,9 @@ class Fit:
             Lazy. `predictive_quantile` (time, quantile, ...) is the result, and computing it alone
             never builds the cubes `error_quantile` and `auxiliary_quantile` (sister, time,
             quantile, ...). All are in the data's units. `sister_prediction`, `mean_sister`,
-            `sister_count`, `extrapolated`, `in_sample`, `training_maximum` and `status` go with it.
+            `sister_count`, `dry_probability`, `extrapolated`, `in_sample`, `training_maximum`,
+            `status` and `message` go with it. Input that is unlike the training is warned of,
+            listed in `findings`, and marked in `quality_flag`.
 
         Examples
         --------
@@ -109,8 +111,7 @@ def settings_of(fit: Fit) -> Settings:
 
 def check_savable(settings: Settings) -> None:
     """Refuse a state that only a pickle could hold."""
-    layout = settings.model.layout(settings.design)
-    if any(output.blank(()).dtype.hasobject for output in layout.values()):
+    if any(output.blank(()).dtype.hasobject for output in settings.layout.values()):
         raise InputError(
             f"the error model {settings.error_model.name!r} holds Python objects, and cannot be "
             "saved without a pickle, which sistercube never writes. Save the prediction, use a "
@@ -137,12 +138,7 @@ def load_fit(path: str | os.PathLike[str], *, error_model: Any = None) -> Fit:
     ...     sc.load_fit(f"{folder}/fit.nc")
     <sistercube.Fit: quantile, variant 1, sister: 1>
     """
-    with open_stored(path, "a saved fit") as dataset:
-        try:
-            dataset.load()
-        except (OSError, RuntimeError) as error:
-            raise InputError(f"{path} is damaged ({error}); save the fit again") from None
-    return restore_fit(dataset, str(path), error_model)
+    return restore_fit(load_stored(path, "a saved fit"), str(path), error_model)
 
 
 def restore_fit(dataset: xr.Dataset, source: str, error_model: Any = None) -> Fit:
@@ -165,7 +161,7 @@ def restore_fit(dataset: xr.Dataset, source: str, error_model: Any = None) -> Fi
         raise InputError(damaged.format("its settings")) from None
     if model.name != name:
         raise InputError(f"{source} was made with the error model {name!r}, not {model.name!r}")
-    for variable in ("status", "trained", *settings.state_names):
+    for variable in ("status", "trained", *settings.layout):
         if variable not in dataset:
             raise InputError(damaged.format(repr(variable)))
     return Fit(dataset, settings)

@@ -13,6 +13,7 @@ from sistercube.cube.arrays import as_array
 from sistercube.cube.names import (
     LEAD_TIME,
     LEVEL,
+    MEMBER_NAMES,
     QUANTILE,
     SISTER,
     STATUS_ATTRS,
@@ -21,6 +22,7 @@ from sistercube.cube.names import (
     listing,
 )
 from sistercube.cube.periods import PeriodLike, period_mask, window
+from sistercube.cube.problems import Fields, first_fault, first_message
 from sistercube.cube.time import Step, is_dated, label, step_numbers, year_fraction
 from sistercube.errors import InputError, Status, warn
 from sistercube.method.predictors import RESERVED, Surroundings, reach
@@ -36,7 +38,7 @@ def checked_sisters(given: Any) -> xr.DataArray:
         if dim in sisters.dims:
             raise InputError(f"the sisters have a {dim!r} dimension; pass point predictions")
     if SISTER not in sisters.dims:
-        for dim in ("member", "realization", "number", "ens_member", "draw"):
+        for dim in (*MEMBER_NAMES, "draw"):
             if dim in sisters.dims:
                 raise InputError(
                     f"the sisters have no 'sister' dimension, but have {dim!r}; "
@@ -153,11 +155,51 @@ def _covariates(given: Any, sisters: xr.DataArray, settings: Settings) -> xr.Dat
 
 
 @dataclass(frozen=True)
-class Frame:
-    """The steps that a period needs: its own, and before them those that its predictors look at.
+class TimeAxis:
+    """The steps of a `PeriodData`, as tasks need them. The period starts at the position ``first``.
 
-    ``wanted`` marks each problem's steps of the period, less the warm-up. The period starts at the
-    position ``first``.
+    ``number`` counts the steps, and skips at a gap. ``season`` is the fraction of the year.
+    """
+
+    time: pd.Index
+    number: np.ndarray
+    season: np.ndarray
+    first: int
+
+
+@dataclass(frozen=True)
+class ProblemData:
+    """One problem's part of a `PeriodData`, beside the sisters, with two facts of its training."""
+
+    observed: np.ndarray
+    covariates: np.ndarray
+    wanted: np.ndarray
+    lag: int
+    offset: float
+    covariate_mean: np.ndarray
+
+    def transformed(self, flow: np.ndarray, settings: Settings) -> np.ndarray:
+        """Flow on the scale where errors are learnt."""
+        return settings.transform.forward(as_floats(flow), self.offset)
+
+    def surroundings(self, axis: TimeAxis, settings: Settings) -> Surroundings:
+        """What the predictors are made from. A covariate's mean fills its gaps."""
+        filled = {}
+        for name, values, mean in zip(
+            settings.covariates, self.covariates, self.covariate_mean, strict=True
+        ):
+            refuse_infinite(values, axis.time, f"the covariate {name!r}")
+            filled[name] = np.where(np.isnan(values), mean, values).astype(float)
+        refuse_infinite(self.observed, axis.time, "the observations")
+        observed = self.transformed(self.observed, settings)
+        return Surroundings(axis.number, axis.season, filled, observed, int(self.lag))
+
+
+@dataclass(frozen=True)
+class PeriodData:
+    """The input at the steps of a period, and at those before it that the predictors look back to.
+
+    ``wanted`` marks each problem's steps of the period, less the warm-up.
     """
 
     sisters: xr.DataArray
@@ -165,39 +207,48 @@ class Frame:
     covariates: xr.DataArray
     wanted: xr.DataArray
     lag: xr.DataArray
-    first: int
+    axis: TimeAxis
 
     @property
-    def time(self) -> pd.Index:
-        """The time axis of all the arrays."""
-        return self.sisters.indexes[TIME]
+    def own_steps(self) -> dict[str, slice]:
+        """Selects the period's own steps."""
+        return {TIME: slice(self.axis.first, None)}
 
     @property
-    def status(self) -> xr.DataArray:
-        """Why `simulate` could not make a problem's sisters, if it says."""
-        flags = self.sisters.coords.variables.get("status")
-        if flags is None or flags.attrs.get("flag_meanings") != STATUS_ATTRS["flag_meanings"]:
-            return xr.DataArray(np.int8(Status.OK))
-        return xr.DataArray(flags)
+    def labels(self) -> np.ndarray:
+        """The sisters' labels as text."""
+        return self.sisters[SISTER].values.astype(str)
 
-    def context(self) -> dict[str, xr.DataArray]:
-        """The inputs, beside the sisters, of a function that builds predictors."""
-        return {
-            "observed": self.observed,
-            "covariates": self.covariates,
-            "wanted": self.wanted,
-            "lag": self.lag,
-        }
+    @property
+    def outcome(self) -> dict[str, xr.DataArray]:
+        """The `status` and `message` with which `simulate` tells why it made no sisters."""
+        coords = self.sisters.coords.variables
+        meanings = coords["status"].attrs.get("flag_meanings") if "status" in coords else None
+        if meanings != STATUS_ATTRS["flag_meanings"]:
+            return {"status": xr.DataArray(np.int8(Status.OK))}
+        return {n: xr.DataArray(coords[n]) for n in ("status", "message") if n in coords}
+
+    def fields(self, facts: xr.Dataset) -> Fields:
+        """The input that gives a task its `ProblemData`."""
+        return Fields(
+            ProblemData,
+            observed=self.observed,
+            covariates=self.covariates,
+            wanted=self.wanted,
+            lag=self.lag,
+            offset=facts["offset"],
+            covariate_mean=facts["covariate_mean"],
+        )
 
 
-def make_frame(
+def select_period(
     sisters: xr.DataArray,
     observed: xr.DataArray,
     covariates: Any,
     period: PeriodLike,
     settings: Settings,
     name: str,
-) -> Frame:
+) -> PeriodData:
     """Cut sisters, and observations that are aligned with them, down to what a period needs."""
     wanted = period_mask(period, sisters, name)
     wanted = match_problems(wanted, sisters, f"the {name}", "the sisters")
@@ -223,41 +274,20 @@ def make_frame(
                     f"the covariate {covariate!r} is missing at {count} steps of the {name}; "
                     "its mean in training stands in for it there"
                 )
-    return Frame(sisters, observed.isel(steps), columns, wanted, lag, first)
+    time = sisters.indexes[TIME]
+    season = year_fraction(time) if is_dated(time) else np.zeros(len(time))
+    axis = TimeAxis(time, step_numbers(time, settings.step), season, first)
+    return PeriodData(sisters, observed.isel(steps), columns, wanted, lag, axis)
 
 
-@dataclass(frozen=True)
-class Clock:
-    """A frame's time axis and settings, as the tasks need them."""
-
-    settings: Settings
-    time: pd.Index
-    number: np.ndarray
-    season: np.ndarray
-    first: int
-
-    @classmethod
-    def of(cls, frame: Frame, settings: Settings) -> "Clock":
-        """The clock of a frame."""
-        time = frame.time
-        season = year_fraction(time) if is_dated(time) else np.zeros(len(time))
-        return cls(settings, time, step_numbers(time, settings.step), season, frame.first)
-
-    def surroundings(self, given: Mapping[str, Any]) -> Surroundings:
-        """One problem's surroundings, from its part of `Frame.context` and of the fit."""
-        filled = {}
-        for name, values, mean in zip(
-            self.settings.covariates, given["covariates"], given["covariate_mean"], strict=True
-        ):
-            refuse_infinite(values, self.time, f"the covariate {name!r}")
-            filled[name] = np.where(np.isnan(values), mean, values).astype(float)
-        refuse_infinite(given["observed"], self.time, "the observations")
-        observed = self.transformed(given["observed"], given["offset"])
-        return Surroundings(self.number, self.season, filled, observed, int(given["lag"]))
-
-    def transformed(self, flow: np.ndarray, offset: float) -> np.ndarray:
-        """Flow on the scale where errors are learnt."""
-        return self.settings.transform.forward(as_floats(flow), offset)
+def first_outcome(*steps: xr.Dataset | Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """The `status` and `message` of each problem's first failure in a sequence of steps."""
+    status = first_fault(*(step["status"] for step in steps))
+    blank = xr.DataArray(np.full(status.shape, "", object), dims=status.dims)
+    texts = [step["message"] for step in steps if "message" in step]
+    if is_lazy(*texts):  # Dask cannot choose chunks for objects.
+        blank, *texts = (text if is_lazy(text) else text.chunk() for text in (blank, *texts))
+    return {"status": status, "message": first_message(blank, *texts)}
 
 
 def as_floats(values: np.ndarray) -> np.ndarray:

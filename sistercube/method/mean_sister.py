@@ -1,51 +1,148 @@
-"""The mean sister, from one pass over each chunk of sisters."""
+"""The mean sister, and what else one pass over each chunk of sisters tells of them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.names import TIME
-from sistercube.cube.problems import PARTIAL, Output, map_problems
+from sistercube.cube.names import SISTER, TIME, problem_dims
+from sistercube.cube.problems import PARTIAL, Fields, Output, map_problems
+from sistercube.kernels.sister_moments import N_MOMENTS, sister_moments
 from sistercube.kernels.sisters import summarise
 from sistercube.method.inputs import as_floats, refuse_infinite
+from sistercube.method.screening import Ensemble
+
+MOMENT = "moment"
+_ENTRY = "summary entry"
 
 
-def sum_sisters(sisters: np.ndarray, skip: Any, time: pd.Index) -> dict[str, np.ndarray]:
-    """Partial sums of one chunk. Infinite values are refused."""
-    if skip:
-        return {}
-    total, count, least, largest = summarise(as_floats(sisters))
-    refuse_infinite(np.where(count > 0, np.maximum(-least, largest), 0), time, "the sisters")
-    return {"total": total, "count": count, "negative": least < 0}
+@dataclass(frozen=True)
+class SisterSums:
+    """One problem's sums over the sisters, at each step.
+
+    ``sums`` holds the total and the count. Where the moments from training were given, it goes on
+    with the sums of the present sisters' means and deviations then, and the count of those known.
+    ``extremes`` holds the least value, negated, and the largest.
+    """
+
+    sums: np.ndarray
+    extremes: np.ndarray
+    moments: np.ndarray
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The mean sister; NaN where there is none."""
+        return self.sums[0] / np.where(self.sums[1] > 0, self.sums[1], np.nan)
+
+    @property
+    def trained_moments(self) -> np.ndarray:
+        """The mean and deviation (2, time) that the present sisters had in training, on average."""
+        count, known = self.sums[1], self.sums[4]
+        return self.sums[2:4] / np.where((known == count) & (count > 0), count, np.nan)
+
+    def ensemble(self, labels: np.ndarray) -> Ensemble:
+        """The same as the screening takes it."""
+        return Ensemble(labels, self.sums[1], -self.extremes[0], self.extremes[1], self.moments)
+
+
+@dataclass(frozen=True)
+class SisterSummary:
+    """The `SisterSums` of all problems, with each one's `status` and `message`."""
+
+    dataset: xr.Dataset
+
+    @property
+    def count(self) -> xr.DataArray:
+        """How many sisters are present at each step."""
+        return self.dataset["sums"].isel({_ENTRY: 1})
+
+    @property
+    def mean(self) -> xr.DataArray:
+        """The mean sister."""
+        count = self.count.variable
+        return xr.DataArray(self.dataset["sums"].variable[0] / count.where(count > 0))
+
+    def fields(self) -> Fields:
+        """The input that gives a task its `SisterSums`."""
+        parts = {name: self.dataset[name] for name in ("sums", "extremes", "moments")}
+        return Fields(SisterSums, **parts)
+
+
+def mean_sister(sisters: xr.DataArray) -> xr.DataArray:
+    """The mean of the sisters that are present, over (time, ...) and without coordinates."""
+    return summarise_sisters(sisters, problem_dims(sisters)).mean
 
 
 def summary(sisters: xr.DataArray, skip: xr.DataArray, problems: Sequence[str]) -> xr.Dataset:
-    """The `mean` and `count` of the sisters, whether any is `negative`, and a `status`.
+    return xr.Dataset({"mean": mean_sister(sisters)})
 
-    The problems that ``skip`` marks are not looked at.
+
+def summarise_sisters(
+    sisters: xr.DataArray,
+    problems: Sequence[str],
+    *,
+    skip: xr.DataArray | None = None,
+    wanted: xr.DataArray | None = None,
+    observed: xr.DataArray | None = None,
+    trained: xr.DataArray | None = None,
+) -> SisterSummary:
+    """Pass over the sisters of all problems but those that ``skip`` marks. Infinity is refused.
+
+    Moments are taken at the ``wanted`` steps that have an observation, if ``observed`` is given.
+    ``trained`` holds the sisters' moments in training.
     """
+    inputs = {"skip": skip, "wanted": wanted, "observed": observed, "trained": trained}
+    dims = {dim for given in (sisters, *inputs.values()) if given is not None for dim in given.dims}
     steps = {TIME: sisters.sizes[TIME]}
-    sums = map_problems(
-        partial(sum_sisters, time=sisters.indexes[TIME]),
-        {"sisters": sisters, "skip": skip},
+    parts = map_problems(
+        partial(_summarise_chunk, time=sisters.indexes[TIME]),
+        {"sisters": sisters, **inputs},
         {
-            "total": Output(steps, fill=0.0, partial=True),
-            "count": Output(steps, "int32", partial=True),
-            "negative": Output(steps, bool, partial=True),
+            "sums": Output({_ENTRY: 2 if trained is None else 5, **steps}, fill=0.0, partial=True),
+            "extremes": Output({"summary end": 2, **steps}, fill=-np.inf, partial=True),
+            "moments": Output({SISTER: sisters.sizes[SISTER], "summary moment": N_MOMENTS}),
         },
-        problems=[dim for dim in problems if dim in sisters.dims or dim in skip.dims],
+        problems=[dim for dim in problems if dim in dims],
         split_sisters=True,
+        explain=True,
     ).variables
-    count = sums["count"].sum(PARTIAL, dtype="int32")
-    return xr.Dataset(
-        {
-            "mean": sums["total"].sum(PARTIAL, skipna=False) / count.where(count > 0),
-            "count": count,
-            "negative": sums["negative"].any(PARTIAL),
-            "status": sums["status"],
-        }
-    )
+    reduced = {
+        "sums": parts["sums"].sum(PARTIAL, skipna=False),
+        "extremes": parts["extremes"].max(PARTIAL, skipna=False),
+    }
+    kept = {name: parts[name] for name in ("moments", "status", "message")}
+    return SisterSummary(xr.Dataset(reduced | kept))
+
+
+def _summarise_chunk(
+    sisters: np.ndarray,
+    skip: bool | None,
+    wanted: np.ndarray | None,
+    observed: np.ndarray | None,
+    trained: np.ndarray | None,
+    time: pd.Index,
+) -> dict[str, np.ndarray]:
+    if skip:
+        return {}
+    sisters = as_floats(sisters)
+    total, count, least, largest = summarise(sisters)
+    refuse_infinite(np.where(count > 0, np.maximum(-least, largest), 0), time, "the sisters")
+    sums = np.array([total, count])
+    if trained is not None:
+        known = ~np.isnan(trained[:, 0])
+        weights = np.array([*np.nan_to_num(trained[:, :2]).T, known])
+        whole = np.outer(weights.sum(axis=1), count > 0)
+        gaps = np.flatnonzero((count > 0) & (count < len(sisters)))
+        whole[:, gaps] = weights @ ~np.isnan(sisters[:, gaps])
+        sums = np.concatenate([sums, whole])
+    parts = {"sums": sums, "extremes": np.array([-least, largest])}
+    if wanted is not None:
+        reference = np.where(wanted, 0.0 if observed is None else observed, np.nan).astype(float)
+        counted = np.isfinite(reference)
+        centre = reference[counted].mean() if counted.any() else 0.0
+        parts["moments"] = np.zeros((len(sisters), N_MOMENTS))
+        sister_moments(sisters, reference - centre, parts["moments"])
+    return parts

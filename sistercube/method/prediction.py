@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -12,7 +13,6 @@ from sistercube.cube.align import check_units, dated_like, match_problems, match
 from sistercube.cube.arrays import as_array
 from sistercube.cube.checks import one_of
 from sistercube.cube.chunks import CHUNK_BYTES, limit_problems, pieces
-from sistercube.cube.faults import warn_of_lost_sisters
 from sistercube.cube.names import (
     QUANTILE,
     SISTER,
@@ -24,27 +24,42 @@ from sistercube.cube.names import (
     problem_dims,
 )
 from sistercube.cube.periods import PeriodLike
-from sistercube.cube.probabilities import mirror, quantile_coordinate
-from sistercube.cube.problems import PARTIAL, Output, first_fault, map_problems, problem_coords
-from sistercube.cube.time import calendar, span
-from sistercube.errors import InputError, Status, warn
-from sistercube.method.inputs import (
-    Clock,
-    Frame,
-    checked_sisters,
-    is_single,
-    make_frame,
-    refuse_infinite,
+from sistercube.cube.probabilities import quantile_coordinate
+from sistercube.cube.problems import (
+    PARTIAL,
+    Fields,
+    Input,
+    Output,
+    first_fault,
+    map_problems,
+    problem_coords,
 )
-from sistercube.method.matching import matched_fit
-from sistercube.method.mean_sister import summary
-from sistercube.method.quantiles import STATE, Quantiles
+from sistercube.cube.time import calendar, span
+from sistercube.error_models.pooled import PooledModel
+from sistercube.errors import InputError, Status, warn
+from sistercube.method import equations
+from sistercube.method.findings import FINDINGS_ATTRS, FLAG_ATTRS
+from sistercube.method.fused import Predictor, Problem
+from sistercube.method.inputs import (
+    PeriodData,
+    checked_sisters,
+    first_outcome,
+    is_single,
+    refuse_infinite,
+    select_period,
+)
+from sistercube.method.matching import MatchedFit, match_fit
+from sistercube.method.mean_sister import SisterSummary, summarise_sisters
+from sistercube.method.pooling import with_ungauged
+from sistercube.method.prediction_summary import ALL_STEPS, summarise_prediction
 from sistercube.method.settings import Settings
 
 #: The variables over `sister`, which are large.
 CUBES = ("sister_prediction", "error_quantile", "auxiliary_quantile")
-# For an input whose steps differ from the others', under a name that no user's dimension has.
-_OTHER_TIME = "other time"
+# The period's own steps, where they meet those with the look-back in one task.
+_OWN_STEPS = "time of the period"
+# A task for a costly error model predicts about so many steps, over all its problems.
+_STEPS_PER_TASK = 16_000
 _FLOWS = {
     "sister_prediction": "prediction of each sister",
     "error_quantile": "quantile of the sister's prediction less the observation",
@@ -53,9 +68,14 @@ _FLOWS = {
     "mean_sister": "mean prediction of the sisters",
     "training_maximum": "largest observation in training",
 }
-_FLAGS = {
-    "extrapolated": "the mean sister lies outside its range in training",
-    "in_sample": "the step was used in calibration or training",
+_OTHERS = {
+    "extrapolated": describe("the mean sister lies outside its range in training"),
+    "in_sample": describe("the step was used in calibration or training"),
+    "dry_probability": describe("probability of zero flow", "1"),
+    "sister_count": describe("number of sisters in the mean", "1"),
+    "quality_flag": FLAG_ATTRS,
+    "findings": FINDINGS_ATTRS,
+    "status": STATUS_ATTRS,
 }
 
 
@@ -75,91 +95,138 @@ def predict(
     if combine == "distributions" and len(settings.quantiles) < 2:
         raise InputError("a distribution takes two quantiles or more; fit with a level")
     sisters = checked_sisters(sisters)
-    fit = matched_fit(fit, settings, sisters)
+    matched = match_fit(fit, settings, sisters, covariates)
+    facts = matched.facts
     known = _known_observations(observed, sisters, settings)
-    frame = make_frame(sisters, known, covariates, period, settings, "predict period")
-    problems = problem_dims(frame.sisters, fit["status"], frame.wanted, frame.observed)
-    totals = summary(frame.sisters, _early_status(fit, settings) != Status.OK, problems)
-    _check_in_memory(frame, totals)
+    data = select_period(sisters, known, covariates, period, settings, "predict period")
+    problems = problem_dims(data.sisters, facts["status"], data.wanted, data.observed)
+    totals = summarise_sisters(
+        data.sisters,
+        problems,
+        skip=_early_status(facts, settings) != Status.OK,
+        wanted=data.wanted,
+        trained=matched.sister_moments if settings.shared_error_quantiles else None,
+    )
+    _check_in_memory(data, totals)
+    steps: list[Any] = [data.outcome, facts, totals.dataset]
+    summary = summarise_prediction(
+        data,
+        settings,
+        matched,
+        totals,
+        status=_status(steps),
+        observed=None if settings.update else _unused_observations(observed, data, settings),
+        problems=problems,
+    )
+    steps.append(summary)
     if cubes:
-        frame = replace(frame, sisters=_chunked(frame.sisters, len(settings.quantiles)))
+        data = replace(data, sisters=_chunked(data.sisters, len(settings.quantiles)))
 
-    tasks = Quantiles(Clock.of(frame, settings))
-    own = frame.sisters.isel({TIME: slice(frame.first, None)})
-    sizes = {TIME: own.sizes[TIME], QUANTILE: len(settings.quantiles)}
-    inputs = _inputs(tasks, frame, fit, totals, problems)
-    averaged = _averaged(tasks, inputs, fit, totals, problems, sizes, combine)
-    variables: dict[Any, xr.Variable] = {
-        **(_cubes(tasks, inputs, own.variable, problems, sizes) if cubes else {}),
-        **{name: averaged.variables[name] for name in averaged.data_vars},
-        "in_sample": _in_sample(fit, own),
-        "training_maximum": fit["training_maximum"].variable,
-    }
+    tasks = Predictor(settings, data.axis)
+    inputs: dict[str, Input] = {"sisters": data.sisters, "data": data.fields(facts)}
+    if settings.shared_error_quantiles:
+        steps.append(_share_errors(tasks, data, matched, totals, summary, _status(steps)))
+        inputs["shared"] = steps[-1]["shared"]
+    else:
+        inputs |= {"state": matched.state, "sister_rows": facts.get("sister_rows")}
+    own = data.sisters.isel(data.own_steps)
+    variables: dict[Any, xr.Variable] = {}
+    if cubes:
+        problem = Fields(Problem, **inputs, status=_status(steps))
+        variables |= _cubes(tasks, problem, own.variable, summary["dry_probability"], problems)
+    problem = Fields(Problem, **inputs, status=_early_status(facts, settings))
+    steps.append(_sum_over_sisters(tasks, problem, own.sizes[TIME], problems, combine))
+    bands = _average(tasks, steps[-1], totals.mean.isel(data.own_steps), summary, facts, steps)
+
+    flags = settings.error_model.flags if isinstance(settings.error_model, PooledModel) else {}
+    variables |= {name: bands.variables[name] for name in bands.data_vars}
+    variables |= {name: facts[name].variable for name in ("training_maximum", *flags)}
+    variables |= {name: array.variable for name, array in first_outcome(*steps, bands).items()}
+    variables |= {"in_sample": _in_sample(facts, own), "findings": summary["findings"].variable}
     coords: dict[Any, Any] = {
         **({SISTER: own[SISTER].variable} if cubes else {}),
         TIME: own[TIME].variable,
         QUANTILE: quantile_coordinate(settings.design.probabilities),
-        **problem_coords(problems, sisters, fit["status"], frame.observed),
+        **problem_coords(problems, sisters, facts["status"], data.observed),
     }
     coords = {name: values for name, values in coords.items() if name not in variables}
     attrs = {"title": "sistercube prediction", "settings": settings.to_json(), "combine": combine}
     prediction = in_order(xr.Dataset(variables, coords, attrs))
-    return _described(prediction, settings.units, own.sizes[SISTER])
+    return describe_prediction(prediction, settings, own.sizes[SISTER])
 
 
-def _cubes(
-    tasks: Quantiles,
-    inputs: dict[str, xr.DataArray],
-    sisters: xr.Variable,
-    problems: Sequence[str],
-    sizes: dict[str, int],
-) -> dict[str, xr.Variable]:
-    """The method as the paper writes it.
+def describe_prediction(prediction: xr.Dataset, settings: Settings, n_sisters: int) -> xr.Dataset:
+    """The prediction with fresh attributes, so that none of the input's leak."""
+    attrs = {name: settings.describe(text) for name, text in _FLOWS.items()} | _OTHERS
+    attrs["sister_count"] = attrs["sister_count"] | {"n_sisters": n_sisters}
+    prediction = prediction.copy()
+    for name in prediction.data_vars:
+        variable = prediction.variables[name]
+        variable.attrs, variable.encoding = dict(attrs.get(str(name), variable.attrs)), {}
+    return prediction
 
-    The predictive quantile is the mean of ``auxiliary`` over the sisters, which `_averaged` gives
-    without ever building it.
+
+def _status(steps: Sequence[Any]) -> xr.DataArray:
+    return first_fault(*(step["status"] for step in steps))
+
+
+def _early_status(facts: xr.Dataset, settings: Settings) -> xr.DataArray:
+    """What is known of the status without waiting for all sisters, and so holding them in memory.
+
+    Under variant 1, a sister without an error model is told by its `sister_rows`.
     """
-    error_quantile = map_problems(
-        tasks.error_cube,
-        inputs,
-        {"error_quantile": Output({SISTER: sisters.sizes[SISTER], **sizes})},
-        problems=problems,
-        split_sisters=True,
-    ).variables["error_quantile"]
-    sisters = sisters.chunk({dim: error_quantile.chunksizes[dim] for dim in sisters.dims})
-    auxiliary = sisters - mirror(error_quantile)
-    return dict(zip(CUBES, (sisters, error_quantile, auxiliary), strict=True))
+    waits = settings.variant == 1 and is_lazy(facts["status"])
+    return xr.DataArray(0) if waits else facts["status"]
+
+
+def _align_observations(observed: Any, sisters: xr.DataArray, settings: Settings) -> xr.DataArray:
+    what = "the observations"
+    if isinstance(settings.error_model, PooledModel):
+        observed = with_ungauged(observed, sisters)
+    known = as_array(observed, "observed", what)
+    check_units(known.attrs.get("units"), settings.units, what, "the fit")
+    known = match_problems(known, sisters, what, "the sisters")
+    return match_time(known, sisters, what, "the sisters", overlap=False)
 
 
 def _known_observations(observed: Any, sisters: xr.DataArray, settings: Settings) -> xr.DataArray:
+    """The observations that update may use."""
     if settings.update and observed is not None:
-        what = "the observations"
-        known = as_array(observed, "observed", what)
-        check_units(known.attrs.get("units"), settings.units, what, "the fit")
-        known = match_problems(known, sisters, what, "the sisters")
-        return match_time(known, sisters, what, "the sisters", overlap=False)
+        return _align_observations(observed, sisters, settings)
     if settings.update:
         warn("the fit updates from observations, and none were given; pass observed= to predict")
     return xr.DataArray(np.full(sisters.sizes[TIME], np.nan), coords={TIME: sisters[TIME].variable})
 
 
-def _check_in_memory(frame: Frame, totals: xr.Dataset) -> None:
-    """Tell at once of the faults that can be seen without computing."""
-    if is_single(frame.observed):
-        refuse_infinite(frame.observed.values, frame.time, "the observations")
-    if is_single(frame.covariates):
-        for values in frame.covariates.values:
-            refuse_infinite(values, frame.time, "the covariates")
-    if is_lazy(totals, frame.wanted):
+def _unused_observations(
+    observed: Any, data: PeriodData, settings: Settings
+) -> xr.DataArray | None:
+    """Observations that no band depends on: looked over if they suit, and never refused."""
+    if observed is None:
+        return None
+    try:
+        aligned = _align_observations(observed, data.sisters, settings)
+    except InputError:
+        return None
+    return aligned if set(aligned.dims) <= set(data.sisters.dims) - {SISTER} else None
+
+
+def _check_in_memory(data: PeriodData, totals: SisterSummary) -> None:
+    """Refuse at once the faults of a single problem that can be seen without computing."""
+    time = data.axis.time
+    if is_single(data.observed):
+        refuse_infinite(data.observed.values, time, "the observations")
+    if is_single(data.covariates):
+        for values in data.covariates.values:
+            refuse_infinite(values, time, "the covariates")
+    if is_lazy(totals.dataset) or not is_single(data.sisters, data.wanted):
         return
-    count = totals["count"].variable * frame.wanted.variable
-    if is_single(frame.sisters, frame.wanted) and not count.any():
+    if not (totals.count.variable * data.wanted.variable).any():
         raise InputError(
-            f"the sisters have no values in the predict period, {span(frame.time[frame.first :])}; "
+            f"the sisters have no values in the predict period, {span(time[data.axis.first :])}; "
             "choose another",
             Status.NO_DATA,
         )
-    warn_of_lost_sisters(xr.DataArray(count), frame.sisters.sizes[SISTER])
 
 
 def _chunked(sisters: xr.DataArray, n_quantiles: int) -> xr.DataArray:
@@ -173,81 +240,134 @@ def _chunked(sisters: xr.DataArray, n_quantiles: int) -> xr.DataArray:
     return sisters.copy(deep=False, data=da.from_array(sisters.values, chunks, name=False))
 
 
-def _inputs(
-    tasks: Quantiles, frame: Frame, fit: xr.Dataset, totals: xr.Dataset, problems: Sequence[str]
-) -> dict[str, xr.DataArray]:
-    """What the tasks that go over the sisters need."""
-    settings = tasks.clock.settings
-    inputs = {
-        **frame.context(),
-        "status": first_fault(frame.status, fit["status"], totals["status"]),
-        **{n: fit[n] for n in ("offset", "covariate_mean", "sister_rows") if n in fit},
-    }
-    state = {STATE + name: fit[name] for name in settings.state_names}
-    if not settings.shared_error_quantiles:
-        return {"sisters": frame.sisters, **inputs, **state}
-    sizes = {QUANTILE: len(settings.quantiles), TIME: len(frame.time) - frame.first}
-    shared = map_problems(
-        tasks.shared,
-        {"mean": totals["mean"], **inputs, **state},
-        {"shared": Output(sizes)},
-        problems=problems,
-        lazy=is_lazy(frame.sisters),
-        problems_per_task=4,
-    )
-    inputs["status"] = first_fault(inputs["status"], shared["status"])
-    return {"sisters": frame.sisters, **inputs, "shared": shared["shared"].rename(time=_OTHER_TIME)}
-
-
-def _early_status(fit: xr.Dataset, settings: Settings) -> xr.DataArray:
-    """What is known of the status without waiting for all sisters, and so holding them in memory.
-
-    Under variant 1, a sister without an error model is told by its `sister_rows`.
-    """
-    return xr.DataArray(0) if settings.variant == 1 and is_lazy(fit["status"]) else fit["status"]
-
-
-def _averaged(
-    tasks: Quantiles,
-    inputs: dict[str, xr.DataArray],
-    fit: xr.Dataset,
-    totals: xr.Dataset,
-    problems: Sequence[str],
-    sizes: dict[str, int],
-    combine: str,
+def _share_errors(
+    tasks: Predictor,
+    data: PeriodData,
+    fit: MatchedFit,
+    totals: SisterSummary,
+    summary: xr.Dataset,
+    status: xr.DataArray,
 ) -> xr.Dataset:
-    """The variables that are reductions over the sisters."""
-    fused, steps = combine == "quantiles", {TIME: sizes[TIME]}
+    """Predict once from the mean sister, for an error model that is too costly for each."""
+    restored = summary["restored"].rename({ALL_STEPS: TIME}).expand_dims(SISTER)
+    problem = Fields(
+        Problem, sisters=restored, data=data.fields(fit.facts), state=fit.state, status=status
+    )
+    steps = len(data.axis.time)
+    sizes = {QUANTILE: len(tasks.settings.quantiles), _OWN_STEPS: steps - data.axis.first}
+    return map_problems(
+        tasks.share_errors,
+        {"problem": problem, "mean": totals.mean},
+        {"shared": Output(sizes)},
+        problems=problem_dims(summary["status"]),
+        explain=True,
+        lazy=is_lazy(data.sisters),
+        problems_per_task=max(_STEPS_PER_TASK // steps, 4),
+    )
+
+
+def _cubes(
+    tasks: Predictor,
+    problem: Fields,
+    sisters: xr.Variable,
+    dry: xr.DataArray,
+    problems: Sequence[str],
+) -> dict[str, xr.Variable]:
+    """The method as the paper writes it, up to the mean that `_average` gives without them."""
+    sizes = {dim: sisters.sizes[dim] for dim in (SISTER, TIME)}
+    error_quantile = map_problems(
+        tasks.error_cube,
+        {"problem": problem, "dry": dry.rename({TIME: _OWN_STEPS})},
+        {"error_quantile": Output({**sizes, QUANTILE: len(tasks.settings.quantiles)})},
+        problems=problems,
+        split_sisters=True,
+    ).variables["error_quantile"]
+    sisters = sisters.chunk({dim: error_quantile.chunksizes[dim] for dim in sisters.dims})
+    auxiliary = equations.auxiliary_quantiles(sisters, error_quantile)
+    return dict(zip(CUBES, (sisters, error_quantile, auxiliary), strict=True))
+
+
+def _sum_over_sisters(
+    tasks: Predictor, problem: Fields, steps: int, problems: Sequence[str], combine: str
+) -> xr.Dataset:
+    """The `total` and `count` of the auxiliary quantiles."""
+    fused, n_quantiles = combine == "quantiles", len(tasks.settings.quantiles)
     sums = map_problems(
-        tasks.partial_sums if fused else tasks.mixture,
-        inputs | {"status": _early_status(fit, tasks.clock.settings)},
+        tasks.sum_quantiles if fused else tasks.mix_distributions,
+        problem,
         {
-            "total": Output({QUANTILE: sizes[QUANTILE], **steps}, fill=0.0, partial=fused),
-            "count": Output(steps, "int32", partial=fused),
+            "total": Output({QUANTILE: n_quantiles, TIME: steps}, fill=0.0, partial=fused),
+            "count": Output({TIME: steps}, "int32", partial=fused),
         },
         problems=problems,
         split_sisters=fused,
+        explain=True,
     )
-    total, count = (
-        sums[n].sum(PARTIAL, skipna=False) if fused else sums[n] for n in ("total", "count")
-    )
+    reduced = ("total", "count") if fused else ()
+    return sums.assign({n: sums.variables[n].sum(PARTIAL, skipna=False) for n in reduced})
+
+
+def _average(
+    tasks: Predictor,
+    sums: xr.Dataset,
+    mean: xr.DataArray,
+    summary: xr.Dataset,
+    facts: xr.Dataset,
+    steps: Sequence[Any],
+) -> xr.Dataset:
+    """The bands, and the series that go with them."""
+    series = {TIME: mean.sizes[TIME]}
     return map_problems(
-        tasks.deliver,
+        partial(_deliver_bands, tasks),
         {
-            "total": total,
-            "count": count,
-            "mean": totals["mean"].rename(time=_OTHER_TIME),
-            "status": first_fault(inputs["status"], sums["status"]),
-            **{name: fit[name] for name in ("floor", "sister_minimum", "sister_maximum")},
+            "sums": {name: sums[name] for name in ("total", "count")},
+            "mean": mean,
+            "flags": summary["quality_flag"],
+            "dry": summary["dry_probability"],
+            "floor": facts["floor"],
+            "lowest": facts["sister_minimum"],
+            "highest": facts["sister_maximum"],
+            "status": _status(steps),
+            "findings": summary["findings"],
         },
         {
-            "predictive_quantile": Output(sizes),
-            "mean_sister": Output(steps),
-            "sister_count": Output(steps, "int32"),
-            "extrapolated": Output(steps, bool),
+            "predictive_quantile": Output({**series, QUANTILE: len(tasks.settings.quantiles)}),
+            "mean_sister": Output(series),
+            "sister_count": Output(series, "int32"),
+            "extrapolated": Output(series, bool),
+            "dry_probability": Output(series),
+            "quality_flag": Output(series, "int8"),
         },
-        problems=problems,
+        problems=problem_dims(summary["status"]),
+        explain=True,
     )
+
+
+def _deliver_bands(
+    tasks: Predictor,
+    sums: dict[str, np.ndarray],
+    mean: np.ndarray,
+    flags: np.ndarray,
+    dry: np.ndarray,
+    floor: float,
+    lowest: float,
+    highest: float,
+    status: int,
+    findings: str,
+) -> dict[str, Any]:
+    """``findings`` is an input only so that no lazy band is computed without their warnings."""
+    if status != Status.OK:
+        return {}
+    present = sums["count"] > 0
+    mean = np.where(present, mean, np.nan)
+    return {
+        "predictive_quantile": tasks.average(sums["total"], sums["count"], floor, dry),
+        "mean_sister": mean,
+        "sister_count": sums["count"],
+        "extrapolated": (mean < lowest) | (mean > highest),
+        "dry_probability": np.where(present, dry, np.nan),
+        "quality_flag": flags * present,
+    }
 
 
 def _in_sample(fit: xr.Dataset, sisters: xr.DataArray) -> xr.Variable:
@@ -260,16 +380,3 @@ def _in_sample(fit: xr.Dataset, sisters: xr.DataArray) -> xr.Variable:
         if "calibrated" in sisters.coords
         else used
     )
-
-
-def _described(prediction: xr.Dataset, units: str | None, n_sisters: int) -> xr.Dataset:
-    attrs = {name: describe(text, units) for name, text in _FLOWS.items()}
-    attrs |= {name: describe(text) for name, text in _FLAGS.items()}
-    attrs["sister_count"] = describe("number of sisters in the mean", "1") | {
-        "n_sisters": n_sisters
-    }
-    attrs["status"] = dict(STATUS_ATTRS.items())
-    prediction = prediction.copy()
-    for name in prediction.data_vars:
-        prediction.variables[name].attrs, prediction.variables[name].encoding = attrs[str(name)], {}
-    return prediction

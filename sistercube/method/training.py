@@ -1,38 +1,33 @@
-"""`fit`: learn the sisters' errors, by one of the variants."""
+"""`fit`: learn the sisters' errors, and gather all that was learnt in one Dataset."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 from sistercube.cube.align import align_observed
-from sistercube.cube.checks import one_of, whole_number
 from sistercube.cube.faults import warn_of_statuses
-from sistercube.cube.names import QUANTILE, SISTER, TIME, describe, is_lazy, problem_dims
+from sistercube.cube.names import QUANTILE, SISTER, TIME, describe, is_lazy
 from sistercube.cube.periods import PeriodLike, period_text
-from sistercube.cube.probabilities import probabilities_for, quantile_coordinate
-from sistercube.cube.problems import Output, first_fault, map_problems
-from sistercube.cube.seeds import checked_seed, key, repetition_labels
-from sistercube.cube.time import is_dated, time_step, water_years
-from sistercube.cube.transforms import Transform
-from sistercube.error_models import Context, resolve_error_model
-from sistercube.errors import InputError, Status, warn
-from sistercube.method import predictors as predictor_columns
+from sistercube.cube.probabilities import quantile_coordinate
+from sistercube.cube.time import time_step
+from sistercube.error_models import resolve_error_model
+from sistercube.error_models.pooled import PooledModel
+from sistercube.errors import InputError, Status
 from sistercube.method.fitted import Fit
 from sistercube.method.inputs import (
-    Clock,
-    Frame,
+    PeriodData,
     checked_sisters,
-    make_frame,
+    first_outcome,
     named_covariates,
+    select_period,
 )
-from sistercube.method.settings import (
-    Settings,
-    checked_floor,
-    checked_variant,
-)
-from sistercube.method.survey import Survey, survey
-from sistercube.method.trainer import Trainer
+from sistercube.method.pooling import localise_fit, train_pool, with_ungauged
+from sistercube.method.settings import FitOptions, Settings, choose_settings
+from sistercube.method.traces.normal_scores import training_scores
+from sistercube.method.training_summary import summarise_training
+from sistercube.method.variants import train_problems
 
 
 def fit(
@@ -53,6 +48,7 @@ def fit(
     update: int | None = None,
     water_year_start: int = 10,
     engine: str = "numba",
+    attributes: Iterable[str] | None = None,
 ) -> Fit:
     """Learn the quantiles of the sisters' errors on a period that was not used in calibration.
 
@@ -80,7 +76,8 @@ def fit(
     crossing
         ``"sort"`` each sister's quantiles, or ``"keep"`` them as the paper does.
     floor
-        The least predictive quantile. ``"auto"`` is zero if nothing in training is negative.
+        The least predictive quantile. ``"auto"`` is zero for a flow that is never negative in
+        training, and none for a water level or another signed quantity.
     seed
         For variant 3 and for error models that draw at random.
     predictors
@@ -90,18 +87,20 @@ def fit(
         A Dataset of further series over (time, ...), such as rain.
     transform
         ``"none"``, ``"sqrt"``, ``"log"``, ``"box-cox"`` or ``"box-cox:0.3"``. By default, the
-        error model's own, which is none for the regressions.
+        error model's own, which is none for the regressions, and none for signed quantities.
     update
         Let each prediction know the observations up to this many steps before it.
     water_year_start
         The month that starts the years which are held out whole.
     engine
         ``"statsmodels"`` fits the two regressions by that library, as a slow reference.
+    attributes
+        For ``"regional"``: the coordinates that describe each station. By default, all.
 
     Returns
     -------
     Fit
-        Lazy if the input is.
+        Lazy if the input is. Input that looks faulty is warned of, and kept as `findings`.
 
     Examples
     --------
@@ -115,112 +114,75 @@ def fit(
     >>> (bands / flow[2000:]).median("time").values.round(1)
     array([0.6, 1. , 1.4])
     """
-    sisters = checked_sisters(sisters)
+    options = FitOptions(
+        error_model=resolve_error_model(error_model, engine),
+        engine=engine,
+        variant=variant,
+        levels=levels,
+        quantiles=quantiles,
+        crossing=crossing,
+        floor=floor,
+        seed=seed,
+        predictors=predictors,
+        transform=transform,
+        update=update,
+        water_year_start=water_year_start,
+        attributes=[attributes] if isinstance(attributes, str) else attributes,
+    )
+    fitted = _fit_series(sisters, observed, covariates, period, options)
+    if not is_lazy(fitted.dataset):
+        warn_of_statuses(fitted.dataset["status"])
+    return fitted
+
+
+def _fit_series(
+    sisters: Any, observed: Any, covariates: Any, period: PeriodLike, options: FitOptions
+) -> Fit:
+    """Fit sisters that lie along `time`: each problem alone, or all stations as one pool."""
+    model, sisters = options.error_model, checked_sisters(sisters)
+    if isinstance(model, PooledModel):
+        observed = with_ungauged(observed, sisters)
     observed = align_observed(observed, sisters, "the sisters")
     step = time_step(sisters)
     if step is None:
         raise InputError(
             "the sisters have one time step, too few to train on", Status.TOO_FEW_OBSERVATIONS
         )
-    model = resolve_error_model(error_model, engine)
-    variant = checked_variant(variant, model)
     named = named_covariates(covariates)
-    context = Context(tuple(named), step.per_year, is_dated(sisters))
-    columns = _columns(predictors, model, context, update is not None)
-    used = {column.split(":")[0] for column in columns}
-    settings = Settings(
-        error_model=model,
-        engine=engine,
-        variant=variant,
-        shared_error_quantiles=model.costly and variant == "mean",
-        quantiles=tuple(probabilities_for(levels, quantiles).tolist()),
-        crossing=one_of(crossing, "crossing=", ("sort", "keep")),
-        floor=checked_floor(floor),
-        seed=checked_seed(seed),
-        predictors=columns,
-        covariates={n: getattr(v, "attrs", {}).get("units") for n, v in named.items() if n in used},
-        transform=Transform.parse(model.transform if transform is None else transform),
-        update=None if update is None else whole_number(update, "update= (--update)", 1),
-        water_year_start=whole_number(water_year_start, "water_year_start=", 1, 12),
-        step=step,
-        units=sisters.attrs.get("units") or observed.attrs.get("units"),
-        sister_dims=problem_dims(sisters),
-    )
-    frame = make_frame(sisters, observed, named, period, settings, "train period")
-    text = "of this problem" if isinstance(period, xr.DataArray) else period_text(period)
-    dataset = _learn(frame, settings, survey(frame, settings, observed, text))
-    if not is_lazy(dataset):
-        warn_of_statuses(dataset["status"])
-        _warn_of_untrained_sisters(dataset)
+    settings = choose_settings(options, sisters, observed, named, step)
+    if isinstance(model, PooledModel):
+        chosen = None if options.attributes is None else tuple(options.attributes)
+        attributes = model.attributes(sisters, named, chosen)
+        settings = replace(settings, attributes=tuple(attributes))
+    data = select_period(sisters, observed, named, period, settings, "train period")
+    summary = summarise_training(data, settings, observed, period_text(period))
+    if isinstance(model, PooledModel):
+        learnt = train_pool(data, settings, summary, attributes)
+        dataset = _gather(summary.facts, learnt, data, settings)
+        state: Any = localise_fit(dataset, settings, data.sisters, attributes)["state"]
+    else:
+        dataset = _gather(summary.facts, train_problems(data, settings, summary), data, settings)
+        state = {name: dataset[name] for name in settings.layout}
+    dataset["normal_score"] = training_scores(dataset, state, data, settings, summary.mean_sister)
     return Fit(dataset, settings)
 
 
-def _columns(given: Any, model: Any, context: Context, updating: bool) -> tuple[str, ...]:
-    """The user's predictors, with each covariate that they do not mention, or the model's own."""
-    if given is None:
-        names = list(model.predictors(context))
-    else:
-        names = [given] if isinstance(given, str) else [str(name) for name in given]
-    mentioned = {name.split(":")[0] for name in names}
-    if given is not None:
-        names += [name for name in context.covariates if name not in mentioned]
-    if updating and "error" not in mentioned:
-        names += model.error_predictors(context)
-    return predictor_columns.column_names(names, context, updating)
-
-
-def _learn(frame: Frame, settings: Settings, surveyed: Survey) -> xr.Dataset:
-    """Train the error models, and gather them with the facts into the fit's Dataset."""
-    sisters, variant, facts = frame.sisters, settings.variant, surveyed.facts
-    inputs = {
-        "sisters": surveyed.mean_sister if variant == "mean" else sisters,
-        "repetition": repetition_labels(sisters, frame.observed),
-        **frame.context(),
-        **{name: facts[name] for name in ("offset", "covariate_mean")},
-        "status": surveyed.observed_status if variant == 1 else facts["status"],
-    }
-    outputs = dict(settings.model.layout(settings.design))
-    if variant == 1:
-        each = {SISTER: sisters.sizes[SISTER]}
-        outputs = {n: Output({**each, **o.sizes}, o.dtype, o.fill) for n, o in outputs.items()}
-        outputs["sister_rows"] = Output(each, "int32")
-    if variant == 3:
-        inputs["keys"] = xr.DataArray([key(name) for name in sisters[SISTER].values], dims=SISTER)
-        outputs["chosen_sister"] = Output(dtype="int32", fill=-1)
-    year = water_years(frame.time, settings.water_year_start)
-    learnt = map_problems(
-        Trainer(Clock.of(frame, settings), year),
-        inputs,
-        outputs,
-        problems=problem_dims(facts["status"]),
-        split_sisters=variant == 1,
-        problems_per_task=4 if settings.error_model.costly else 256,
-    )
-    own = {TIME: slice(frame.first, None)}
-    trained = (frame.wanted.variable & frame.observed.variable.notnull()).isel(own)
+def _gather(
+    facts: xr.Dataset, learnt: xr.Dataset, data: PeriodData, settings: Settings
+) -> xr.Dataset:
+    """The fit's Dataset, from the facts of the training and the error models' state."""
+    sisters = data.sisters
+    trained = (data.wanted.variable & data.observed.variable.notnull()).isel(data.own_steps)
     trained.attrs = describe("the step was used in training")
-    dataset = facts.assign({name: learnt.variables[name] for name in learnt.data_vars})
-    dataset["status"] = first_fault(facts["status"], learnt["status"])
-    dataset = dataset.assign(trained=trained).assign_coords(
-        {
-            SISTER: sisters[SISTER].variable,
-            TIME: sisters[TIME].variable.isel(own),
-            QUANTILE: quantile_coordinate(settings.design.probabilities),
-        }
-    )
-    if variant == 1 and "fingerprint" in sisters.coords:
-        dataset["fingerprint"] = sisters["fingerprint"].variable
+    variables = {name: learnt.variables[name] for name in learnt.data_vars}
+    variables |= {name: array.variable for name, array in first_outcome(facts, learnt).items()}
+    if settings.variant == 1 and "fingerprint" in sisters.coords:
+        variables["fingerprint"] = sisters["fingerprint"].variable
+    coords = {
+        SISTER: sisters[SISTER].variable,
+        TIME: sisters[TIME].variable.isel(data.own_steps),
+        QUANTILE: quantile_coordinate(settings.design.probabilities),
+    }
+    dataset = facts.assign(variables | {"trained": trained}).assign_coords(coords)
     dataset.attrs = {"title": "sistercube fit", "content": "fit", "settings": settings.to_json()}
     return dataset
-
-
-def _warn_of_untrained_sisters(dataset: xr.Dataset) -> None:
-    if "sister_rows" in dataset:
-        rows = dataset["sister_rows"].variable
-        short = (rows < dataset["n_observed"].variable) & (dataset["status"].variable == Status.OK)
-        count = int(short.any([dim for dim in short.dims if dim != SISTER]).sum())
-        if count:
-            warn(
-                f"{count} of {rows.sizes[SISTER]} sisters are missing at some steps of the train "
-                "period. Each is trained on the steps it has, or left out if those are too few"
-            )

@@ -164,7 +164,7 @@ def test_load_fit_refuses_what_is_not_a_whole_fit_of_a_known_version(tmp_path):
     sc.fit(SISTERS, OBSERVED).save(path)
     whole, content = xr.load_dataset(path), path.read_bytes()
     for write, message in [
-        (lambda: whole.assign_attrs(format_version=2).to_netcdf(path), "upgrade sistercube"),
+        (lambda: whole.assign_attrs(format_version=99).to_netcdf(path), "upgrade sistercube"),
         (lambda: whole.drop_vars("coefficient").to_netcdf(path), "lacks 'coefficient'"),
         (lambda: OBSERVED.to_netcdf(path), "not a saved fit"),
         (lambda: sc.save(OBSERVED, path), "not a saved fit"),

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import sistercube as sc
+from sistercube.storage.versions import FORMAT_VERSION
 from tests.samples import river
 
 TRAIN, PREDICT = "2000:2001-06", "2001-07:"
@@ -242,7 +243,7 @@ def test_a_saved_fit_predicts_the_same(tmp_path, variant, error_model):
     loaded = sc.load_fit(tmp_path / "fit.nc")
     xr.testing.assert_identical(*(f.predict(sisters, observed=observed) for f in (loaded, fit)))
     plain = xr.load_dataset(tmp_path / "fit.nc")
-    assert plain.attrs["format_version"] == 1
+    assert plain.attrs["format_version"] == FORMAT_VERSION
     assert json.loads(plain.attrs["settings"])["variant"] == variant
 
 

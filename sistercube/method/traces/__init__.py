@@ -1,0 +1,1 @@
+"""Traces: equally likely series that agree with the bands at every step."""
