@@ -1,11 +1,12 @@
 """Hydrological models, and the sisters that come from drawing their parameters."""
 
-from sistercube.hydrology.diagnostics import calibration_warnings, efficiency
+from sistercube.hydrology.aggregation import to_daily, to_monthly
+from sistercube.hydrology.calibration.diagnostics import calibration_warnings
+from sistercube.hydrology.calibration.sampling import sample_parameters
+from sistercube.hydrology.efficiencies import efficiency
 from sistercube.hydrology.models import resolve_model
-from sistercube.hydrology.monthly import to_monthly
-from sistercube.hydrology.own import Model
+from sistercube.hydrology.models.custom import Model
 from sistercube.hydrology.record import warmup_steps
-from sistercube.hydrology.sampling import sample_parameters
 from sistercube.hydrology.simulation import simulate
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "resolve_model",
     "sample_parameters",
     "simulate",
+    "to_daily",
     "to_monthly",
     "warmup_steps",
 ]

@@ -8,6 +8,8 @@ from sistercube.cube.time import MONTHLY, index_of, is_dated, time_step, year_fr
 from sistercube.cube.units import convert
 from sistercube.errors import InputError
 
+#: The coldest and the hottest that air has been measured, rounded outwards, in °C.
+AIR_TEMPERATURE = (-90, 60)
 _SOLAR_CONSTANT = 0.0820 * 24 * 60  # MJ m⁻² d⁻¹
 _LATENT_HEAT = 2.45  # MJ kg⁻¹
 
@@ -28,7 +30,10 @@ def oudin(temperature: xr.DataArray, latitude: xr.DataArray) -> xr.DataArray:
     height = sunset * np.sin(declination) * np.sin(place)
     height = height + np.cos(declination) * np.cos(place) * np.sin(sunset)
     radiation = _SOLAR_CONSTANT / np.pi * (1 + 0.033 * np.cos(season)) * height
-    pet = ((convert(temperature, "degC") + 5) / 100 * radiation / _LATENT_HEAT).clip(min=0)
+    warmth = convert(temperature, "degC")
+    # A code such as -999 must leave a gap, and not pass for a day without evaporation.
+    warmth = warmth.where(warmth >= AIR_TEMPERATURE[0])
+    pet = ((warmth + 5) / 100 * radiation / _LATENT_HEAT).clip(min=0)
     pet.name, pet.attrs = "pet", describe("potential evaporation after Oudin", "mm d-1")
     return pet
 

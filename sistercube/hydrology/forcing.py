@@ -1,57 +1,136 @@
-"""Where each problem's forcing starts and ends, and whether a model can run through it."""
+"""Faults in the forcing, and the stretches between them that a model can run through.
+
+A model starts afresh after any gap, with a new warm-up. After a long gap nothing better can be
+done. A short gap or an implausible value can be repaired, so it is refused wherever the restart
+would cost steps that are needed.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import SISTER, is_lazy, problem_dims
-from sistercube.cube.problems import Output, map_problems
+from sistercube.cube.names import FORCING, SISTER
 from sistercube.cube.time import index_of, is_dated, label, step_numbers, time_step
 from sistercube.errors import InputError, Status
-from sistercube.hydrology.definition import Definition
+from sistercube.hydrology.evaporation import AIR_TEMPERATURE
+from sistercube.hydrology.models.definition import Definition
 from sistercube.hydrology.record import NO_PET_REMEDY
 
-_DEW = 0.5  # Reanalyses give slightly negative evaporation on winter days.
-_MOST_PET = 20  # mm/d, on average. Deserts reach about 8.
-_AIR = (-90, 60)  # °C
+#: One problem's series by name, each over (time) or (time, sister).
+Inputs = Mapping[str, np.ndarray]
+
+SHORT_GAP_DAYS = 14
+#: mm. Reanalyses give slightly negative evaporation on winter days, and slightly negative rain.
+NEGATIVE_NOISE = 0.5
+_MOST_PET, _MOST_MEAN_PET = 50, 20  # mm/d. Deserts average about 8.
 _MISSING_CODE = "if it marks missing data, declare it with --missing (missing= in Python)"
+_REPAIR = "--repair (repair=True in read or run)"
 
 
-def numbered(prefix: str, arrays: Sequence[xr.DataArray]) -> dict[str, xr.DataArray]:
-    """Keywords for `map_problems` that no name of a user's can clash with."""
-    return {f"{prefix}_{number}": array for number, array in enumerate(arrays)}
-
-
-def in_sequence(prefix: str, arrays: dict[str, np.ndarray]) -> list[np.ndarray]:
-    """One problem's share of the arrays that `numbered` named."""
-    return [array for key, array in arrays.items() if key.startswith(f"{prefix}_")]
-
-
-def stack_forcing(model: Definition, series: Sequence[np.ndarray], steps: slice) -> np.ndarray:
-    """Forcing (input, time, 1 or sister), from series over (time) or (time, sister)."""
-    columns = [values[steps].reshape(steps.stop - steps.start, -1) for values in series]
-    forcing = np.array(np.broadcast_arrays(*columns), float, order="C")
+def stack_forcing(model: Definition, inputs: Inputs) -> np.ndarray:
+    """The forcing as models take it: (time, input), or (time, input, sister)."""
+    series = np.broadcast_arrays(*(inputs[name].T for name in model.inputs))
+    forcing = np.stack([values.T for values in series], axis=1, dtype=float)
     if "pet" in model.inputs and model.units is not None:
-        pet = forcing[model.inputs.index("pet")]
+        pet = forcing[:, model.inputs.index("pet")]
         np.maximum(pet, 0, out=pet)
     return forcing
 
 
+def step_days(time: Any) -> float | None:
+    """The length of a time step in days, if the axis shows it."""
+    step = time_step(time)
+    return 365.25 / step.per_year if step is not None and is_dated(time) else None
+
+
+def longest_short_gap(time: Any) -> int:
+    """The most steps that a gap can have and still be filled. Undated steps count as days."""
+    return max(round(SHORT_GAP_DAYS / (step_days(time) or 1)), 1)
+
+
+def plausible_range(name: str, days: float | None) -> tuple[float, float]:
+    """What a variable can be in a step of so many days, in mm or °C."""
+    days = days or math.inf
+    if name == "precipitation":
+        return 0, 422 * (24 * days) ** 0.475  # The envelope of the world's records (Jennings 1950).
+    if name == "pet":
+        return -NEGATIVE_NOISE, _MOST_PET * max(days, 1)
+    return AIR_TEMPERATURE if name == "temperature" else (-math.inf, math.inf)
+
+
+def has_wrong_units(values: np.ndarray, implausible: np.ndarray) -> bool:
+    """Whether the implausible values are too many and too varied to be slips or a missing code."""
+    many = implausible.sum() > 0.05 * np.isfinite(values).sum()
+    return bool(many and len(np.unique(values[implausible])) > 3)
+
+
+def stretches(marked: np.ndarray, numbers: np.ndarray) -> list[slice]:
+    """The runs of marked steps that follow one another, given each step's number on the axis."""
+    at = np.flatnonzero(marked)
+    pieces = np.split(at, np.flatnonzero(np.diff(numbers[at]) > 1) + 1)
+    return [slice(int(piece[0]), int(piece[-1]) + 1) for piece in pieces if len(piece)]
+
+
+def usable_steps(driven: np.ndarray, time: Any, warmup: int) -> np.ndarray:
+    """Which steps have a warmed-up model once short gaps are filled, given those with forcing."""
+    return _warmed_up(driven, step_numbers(time), longest_short_gap(time), warmup)
+
+
+def _warmed_up(
+    driven: np.ndarray, numbers: np.ndarray, bridged: int, warmup: int, done: int = 0
+) -> np.ndarray:
+    """The same, if gaps of ``bridged`` steps are filled and part of the first warm-up is done."""
+    usable, known = np.zeros(len(driven), bool), numbers[driven]
+    for piece in np.split(known, np.flatnonzero(np.diff(known) > bridged + 1) + 1):
+        if len(piece):
+            first, done = piece[0] + max(warmup - done, 0), 0
+            usable[slice(*np.searchsorted(numbers, [first, piece[-1] + 1]))] = True
+    return usable
+
+
 class ForcingCheck:
-    """Finds one problem's span of forcing, and refuses gaps and impossible values inside it."""
+    """Finds one problem's stretches of sound forcing, and refuses the faults that matter."""
 
-    def __init__(self, model: Definition, record: xr.Dataset) -> None:
-        self.model, self.time = model, index_of(record)
-        self.jumps = np.flatnonzero(np.diff(step_numbers(self.time)) > 1)
-        step = time_step(self.time)
-        dated = step is not None and is_dated(self.time)
-        self.days = 365.25 / step.per_year if step and dated else math.inf
+    def __init__(self, model: Definition, record: xr.Dataset, warmup: int) -> None:
+        self.model, self.time, self.warmup = model, index_of(record), warmup
+        self.numbers, self.days = step_numbers(self.time), step_days(self.time)
+        self.short_gap = longest_short_gap(self.time)
 
-    def span(self, series: Sequence[np.ndarray]) -> slice:
-        """The steps from the first to the last on which every input is present."""
-        missing = [np.isnan(values) for values in series]
+    def stretches(
+        self, inputs: Inputs, needed: np.ndarray | None = None, warmup_done: int = 0
+    ) -> list[slice]:
+        """Where the model runs, for series over time. By default every step is ``needed``."""
+        forcing = np.array([inputs[name] for name in self.model.inputs], float)
+        missing = np.isnan(forcing)
+        self._refuse_absent(missing)
+        present = ~missing.any(axis=0)
+        pairs = zip(self.model.inputs, forcing, strict=True)
+        implausible = np.array([self._implausible(name, values) for name, values in pairs])
+        implausible &= present
+        sound = present & ~implausible.any(axis=0)
+        found = stretches(sound, self.numbers)
+        if len(found) == 1 and not implausible.any():
+            return found
+
+        # The step after a fault counts as lost even to a model that has no warm-up.
+        warmup = 1 if needed is None else max(self.warmup, 1)
+        if_repaired = _warmed_up(present, self.numbers, self.short_gap, warmup, warmup_done)
+        lost = if_repaired & ~_warmed_up(sound, self.numbers, 0, warmup, warmup_done)
+        lost |= implausible.any(axis=0) & (needed is None or not found)
+        lost &= True if needed is None or not found else needed
+        if lost.any():
+            # The fault lies at the first lost step, or just before the stretch that holds it.
+            at = int(lost.argmax())
+            at = next((steps.start for steps in found if steps.start <= at < steps.stop), at)
+            start = max((steps.stop for steps in found if steps.stop <= at), default=0)
+            stop = min((steps.start for steps in found if steps.start >= at), default=len(sound))
+            raise self._refusal(forcing, implausible, slice(start, stop))
+        return found
+
+    def _refuse_absent(self, missing: np.ndarray) -> None:
         for name, absent in zip(self.model.inputs, missing, strict=True):
             if absent.all():
                 remedy = NO_PET_REMEDY if name == "pet" else "check how the record was read"
@@ -59,83 +138,74 @@ class ForcingCheck:
                     f"{self.model.name} needs {name}, but all its values are missing; {remedy}",
                     Status.NO_DATA,
                 )
-        present = np.flatnonzero(~np.logical_or.reduce(missing))
-        if not len(present):
+        if missing.any(axis=0).all():
             raise InputError(
                 f"there is no time step with all of {', '.join(self.model.inputs)}; give series "
                 "that cover the same dates",
                 Status.NO_DATA,
             )
-        steps = slice(int(present[0]), int(present[-1]) + 1)
-        self._refuse_gaps(np.array(missing)[:, steps], steps)
-        for name, values in zip(self.model.inputs, series, strict=True):
-            self._refuse_impossible(name, values[steps], steps.start)
-        return steps
 
-    def __call__(self, **arrays: np.ndarray) -> dict[str, int]:
-        steps = self.span(in_sequence("input", arrays))
-        return {"start": steps.start, "stop": steps.stop}
+    def _implausible(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Mark the values that cannot be. A series in the wrong units is refused as a whole."""
+        if self.model.units is None:  # The numbers may be in any unit.
+            return np.isinf(values) | ((values < 0) & (name == "precipitation"))
+        low, high = plausible_range(name, self.days)
+        wrong = np.isinf(values) | (values < low) | (values > high)
+        far_off = wrong & (abs(values) > NEGATIVE_NOISE)
+        misread = has_wrong_units(values, far_off)
+        if name == "pet" and self.days is not None:
+            counted = values[np.isfinite(values) & (misread | ~wrong)]
+            if len(counted) and counted.mean() / self.days > _MOST_MEAN_PET:
+                raise InputError(
+                    f"pet averages {counted.mean() / self.days:.3g} mm a day, more than any "
+                    "climate gives; state its true unit with --units pet=UNIT (units= in Python)"
+                )
+        if misread:
+            remedy = f"give its unit with --units {name}=UNIT (units= in Python)"
+            if name == "temperature":
+                remedy = remedy.replace("UNIT", "K" if np.nanmedian(values) > 150 else "degF")
+            elif np.median(values[far_off]) < 0:
+                remedy = "give it as a positive amount"
+            fault = self._describe(name, values, int(far_off.argmax()))
+            raise InputError(f"{fault}, like {far_off.sum() - 1} more of its values; {remedy}")
+        return wrong
 
-    def _refuse_gaps(self, missing: np.ndarray, steps: slice) -> None:
-        remedy = "A model cannot run through a gap: fill it, or cut the record before or after it"
-        holes = steps.start + np.flatnonzero(missing.any(axis=0))
-        jumps = self.jumps[(self.jumps >= steps.start) & (self.jumps < steps.stop - 1)]
-        if len(jumps) and not (len(holes) and holes[0] <= jumps[0]):
-            before, after = (label(self.time[jumps[0] + offset]) for offset in (0, 1))
-            raise InputError(
-                f"the forcing has a gap: time jumps from {before} to {after}. {remedy}"
+    def _describe(self, name: str, values: np.ndarray, at: int) -> str:
+        fault = "negative" if values[at] < 0 else "more than was ever measured"
+        fault = "no air temperature in °C" if name == "temperature" else fault
+        fault = "infinite" if np.isinf(values[at]) else fault
+        return f"{name} at {label(self.time[at])} is {values[at]:g}, which is {fault}"
+
+    def _refusal(self, forcing: np.ndarray, implausible: np.ndarray, gap: slice) -> InputError:
+        """The error for the steps between two stretches. A jump in time has none."""
+        inputs = self.model.inputs
+        if implausible[:, gap].any():
+            offset, row = np.argwhere(implausible[:, gap].T)[0]
+            remedy = f"replace it with {_REPAIR}" if inputs[row] in FORCING else "correct it"
+            fault = self._describe(inputs[row], forcing[row], gap.start + offset)
+            return InputError(f"{fault}; {remedy} or, {_MISSING_CODE}")
+        if gap.start == gap.stop:
+            before, after = (label(self.time[gap.start + offset]) for offset in (-1, 0))
+            fault, repairable = f"time jumps from {before} to {after}", set(inputs) <= set(FORCING)
+        else:
+            name, count = inputs[np.isnan(forcing[:, gap.start]).argmax()], gap.stop - gap.start
+            fault, repairable = (
+                f"{name} is missing at {label(self.time[gap.start])}",
+                name in FORCING,
             )
-        if len(holes):
-            name = self.model.inputs[missing[:, holes[0] - steps.start].argmax()]
-            more = f", the first of {len(holes)} steps without forcing" if len(holes) > 1 else ""
-            raise InputError(
-                f"the forcing has a gap: {name} is missing at {label(self.time[holes[0]])}{more}. "
-                f"{remedy}"
-            )
-
-    def _refuse_impossible(self, name: str, values: np.ndarray, start: int) -> None:
-        standard = self.model.units is not None
-        faults = [(np.isinf(values), "is infinite; replace it")]
-        if name == "precipitation":
-            faults += [(values < 0, f"is negative; correct it or, {_MISSING_CODE}")]
-        if name == "pet" and standard:
-            faults += [
-                (values < -_DEW, f"is negative; give losses as positive or, {_MISSING_CODE}")
-            ]
-        if name == "temperature" and standard:
-            outside = (values < _AIR[0]) | (values > _AIR[1])
-            remedy = "give its unit with --units temperature=K (units= in Python)"
-            faults += [(outside, f"is no air temperature in °C; {remedy} or, {_MISSING_CODE}")]
-        for wrong, fault in faults:
-            if wrong.any():
-                at = int(wrong.argmax())
-                when = label(self.time[start + at])
-                raise InputError(f"{name} at {when} is {values[at]:g}, which {fault}")
-        if name == "pet" and standard and values.mean() / self.days > _MOST_PET:
-            raise InputError(
-                f"pet averages {values.mean() / self.days:.3g} mm a day, more than any climate "
-                "gives; state its true unit with --units pet=UNIT (units= in Python)"
-            )
+            fault += f", the first of {count} steps without forcing" * (count > 1)
+        return InputError(
+            f"the forcing has a gap: {fault}. A model cannot run through a gap: fill it"
+            f"{f' with {_REPAIR}' * repairable}, or cut the record before or after it"
+        )
 
 
-def worst_over_sisters(array: xr.DataArray) -> xr.DataArray:
-    """One series that is missing, negative or infinite wherever any sister's forcing is."""
-    if SISTER not in array.dims:
-        return array
-    high = array.max(SISTER, skipna=False)
-    return array.min(SISTER, skipna=False).where(high < np.inf, high)
-
-
-def forced_spans(
-    model: Definition, record: xr.Dataset, inputs: list[xr.DataArray], *, lazy: bool
-) -> xr.Dataset:
-    """Each problem's `start`, `stop` and `status`. A single record in memory raises its faults."""
-    problems = problem_dims(*inputs)
-    single = all(record.sizes[dim] == 1 for dim in problems) and not is_lazy(*inputs)
-    return map_problems(
-        ForcingCheck(model, record),
-        numbered("input", [worst_over_sisters(array) for array in inputs]),
-        {"start": Output(dtype="int64"), "stop": Output(dtype="int64")},
-        problems=problems,
-        lazy=lazy and not single,
-    )
+def extremes_over_sisters(inputs: Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """For each input, one series that is missing or implausible wherever any sister's is."""
+    extremes = dict(inputs)
+    for name, array in inputs.items():
+        if SISTER in array.dims:
+            low, high = array.min(SISTER, skipna=False), array.max(SISTER, skipna=False)
+            most = plausible_range(name, step_days(array))[1]
+            extremes[name] = low.where(high < most, high)
+    return extremes

@@ -2,20 +2,19 @@
 
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
-from sistercube.cube.arrays import as_array
+from sistercube.cube.arrays import as_array, as_dataset
 from sistercube.cube.checks import whole_number
 from sistercube.cube.names import FORCING, TIME, listing
-from sistercube.cube.time import DAILY, MONTHLY, checked_time, is_dated, time_step
+from sistercube.cube.time import MONTHLY, checked_time, is_dated, time_step
 from sistercube.cube.units import convert, parse
 from sistercube.errors import InputError
-from sistercube.hydrology.definition import Definition
+from sistercube.hydrology.aggregation import STEPS
 from sistercube.hydrology.evaporation import with_evaporation
 from sistercube.hydrology.models import resolve_model
+from sistercube.hydrology.models.definition import Definition
 
-_STEPS = {"daily": (DAILY, "mm d-1"), "monthly": (MONTHLY, "mm month-1")}
 NO_PET_REMEDY = (
     "name its column with --column pet=NAME (columns= in Python), or give dated temperature and "
     "--latitude (latitude= in Python) for Oudin's formula"
@@ -24,16 +23,7 @@ NO_PET_REMEDY = (
 
 def as_record(data: Any) -> xr.Dataset:
     """A Dataset with a sound time axis, from a Dataset or from a DataFrame indexed by time."""
-    if isinstance(data, pd.DataFrame) and data.index.nlevels == 1:
-        dates = [name for name in (TIME, "date") if name in data.columns]
-        data = xr.Dataset(data.set_index(dates[0]) if dates else data)
-        data = data.rename({next(iter(data.dims)): TIME}) if TIME not in data.dims else data
-    if not isinstance(data, xr.Dataset):
-        raise InputError(
-            f"the record must be an xarray.Dataset that holds the model's inputs, not "
-            f"{type(data).__name__}; sistercube.read makes one from a file"
-        )
-    return checked_time(data, "the record")
+    return checked_time(as_dataset(data, "the record"), "the record")
 
 
 def warmup_steps(model: str | Definition, time: Any, warmup: int | None = None) -> int:
@@ -46,12 +36,12 @@ def warmup_steps(model: str | Definition, time: Any, warmup: int | None = None) 
     return round(step.per_year) if step is not None and is_dated(time) else 0
 
 
-def model_inputs(model: Definition, record: xr.Dataset) -> list[xr.DataArray]:
+def model_inputs(model: Definition, record: xr.Dataset) -> dict[str, xr.DataArray]:
     """The model's inputs in its order and its units. Nothing is computed."""
     _check_step(model, record)
     if "pet" in model.inputs:
         record = with_evaporation(record)
-    inputs = []
+    inputs = {}
     for name in model.inputs:
         if name not in record.variables:
             remedy = f"name its column with --column {name}=NAME (columns= in Python)"
@@ -66,19 +56,20 @@ def model_inputs(model: Definition, record: xr.Dataset) -> list[xr.DataArray]:
         if model.units is not None and name in FORCING:
             depth = _spelling(model, array.attrs.get("units"), "mm")
             array = convert(array, "degC" if name == "temperature" else depth)
-        inputs.append(array.reset_coords(drop=True))
+        inputs[name] = array.reset_coords(drop=True)
     return inputs
 
 
 def _check_step(model: Definition, record: xr.Dataset) -> None:
     step = time_step(record)
-    if model.step is None or step is None or not is_dated(record) or step == _STEPS[model.step][0]:
+    if model.step is None or step is None or not is_dated(record) or step == STEPS[model.step][0]:
         return
     remedy = f"resample it to {model.step} steps"
     if step == MONTHLY:
         remedy = "use gr2m"
-    elif model.step == "monthly" and step.per_year > 365:
-        remedy = "aggregate it with --step monthly (step= in run, or hydrology.to_monthly)"
+    elif step.per_year > 365:
+        way = f"hydrology.to_{model.step}"
+        remedy = f"aggregate it with --step {model.step} (step= in run, or {way})"
     raise InputError(
         f"{model.name} is a {model.step} model, but the record's time step is {step}; {remedy}"
     )
@@ -88,7 +79,7 @@ def _spelling(model: Definition, other: str | None, units: str) -> str:
     """Spell "mm" (per step) so that converting it to or from ``other`` works without dates."""
     unit = None if other is None else parse(other)
     per_step = unit is not None and unit.period is None
-    return _STEPS[model.step][1] if model.step and units == "mm" and not per_step else units
+    return STEPS[model.step][1] if model.step and units == "mm" and not per_step else units
 
 
 def to_model_units(model: Definition, observed: xr.DataArray) -> xr.DataArray:

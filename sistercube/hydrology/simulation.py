@@ -1,25 +1,31 @@
-"""`simulate`: one sister prediction for each parameter set."""
+"""`simulate`: one sister prediction for each parameter set, and the state to carry on from."""
 
+import json
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import match_problems, positions
+from sistercube.cube.align import match_problems
+from sistercube.cube.faults import problem_name
 from sistercube.cube.names import SISTER, TIME, describe, in_order, is_lazy, listing, problem_dims
-from sistercube.cube.problems import Output, map_problems
+from sistercube.cube.periods import Period, sortable_times
+from sistercube.cube.problems import Output, first_fault, first_message, map_problems
+from sistercube.cube.time import index_of, label
 from sistercube.errors import InputError, warn
-from sistercube.hydrology.box import check_limits
-from sistercube.hydrology.definition import Constant, Definition
-from sistercube.hydrology.forcing import forced_spans, in_sequence, numbered, stack_forcing
-from sistercube.hydrology.marks import marks
-from sistercube.hydrology.models import resolve_model
-from sistercube.hydrology.own import Model
-from sistercube.hydrology.parameter_sets import as_parameters
-from sistercube.hydrology.record import as_record, model_inputs, to_user_units, warmup_steps
+from sistercube.hydrology.ensemble import STORE, Ensemble
+from sistercube.hydrology.forcing import (
+    ForcingCheck,
+    Inputs,
+    extremes_over_sisters,
+    stack_forcing,
+)
+from sistercube.hydrology.models.custom import Model
+from sistercube.hydrology.models.definition import CompiledModel, Definition
+from sistercube.hydrology.parameters import fingerprint
 
 
 def simulate(
@@ -41,7 +47,9 @@ def simulate(
         parameter, a Dataset or InferenceData over (chain, draw), or a mapping of names to values.
     data
         The record, with the model's inputs; it needs no observations. Forcing that has a `sister`
-        dimension is paired with the parameters by label.
+        dimension is paired with the parameters by label. After a gap of more than 14 days the model
+        starts again, with a new warm-up. A shorter gap is refused: fill it, or read with
+        ``repair=True``.
     initial_state
         Where the stores start, as numbers or as DataArrays over sisters or problems. `production`
         and `routing` are shares of the store's capacity (x1; x3, or 60 mm in GR2M), by default 0.3
@@ -68,168 +76,286 @@ def simulate(
     >>> dict(sisters.sizes), sisters.attrs["units"]
     ({'sister': 2, 'time': 3}, 'mm d-1')
     """
-    model, record = resolve_model(model), as_record(data)
-    parameters = match_problems(
-        as_parameters(model, parameters), record, "the parameters", "the record"
+    ensemble = Ensemble.of(model, parameters, data)
+    stores = ensemble.given_stores(initial_state)
+    given = initial_state is not None and warmup is None
+    steps = ensemble.warmup(warmup)
+    timetable = plan_steps(ensemble, steps, Start(warmup_left=0 if given else steps))
+    return _sisters(ensemble, timetable, _run(ensemble, timetable, stores)["flow"])
+
+
+def simulate_with_state(
+    model: str | Definition,
+    parameters: Any,
+    data: xr.Dataset,
+    *,
+    needed: xr.DataArray | None = None,
+    state: xr.Dataset | None = None,
+    rewind: int = 0,
+) -> tuple[xr.DataArray, xr.Dataset | None]:
+    """`simulate`, with a state from which a later call carries on as an unbroken run would.
+
+    Parameters
+    ----------
+    needed
+        Marks the steps that will be used. A short gap that none of them depends on is not refused.
+    state
+        An earlier call's. Each problem runs from its `resumes_at` if the record holds that step,
+        and otherwise from the record's first step with the usual stores.
+    rewind
+        How many steps before each problem's last one the new state is taken.
+
+    Returns
+    -------
+    sisters, state
+        The state holds `stores` (sister, store, ...) as they are before the step `resumes_at`, and
+        the `warmup_left` then. It is None for a model that keeps its stores to itself.
+    """
+    ensemble = Ensemble.of(model, parameters, data)
+    steps = ensemble.warmup()
+    start, stores = Start(warmup_left=steps), None
+    if state is not None:
+        state = match_problems(state, ensemble.record, "the state", "the record")
+        state = state.reset_coords(drop=True)
+        start, stores = Start(state["warmup_left"], state["resumes_at"]), state["stores"]
+    timetable = plan_steps(ensemble, steps, start, needed, rewind)
+    keeps_state = isinstance(ensemble.model, CompiledModel)
+    result = _run(ensemble, timetable, stores, keeps_state)
+    sisters = _sisters(ensemble, timetable, result["flow"])
+    if not keeps_state:
+        return sisters, None
+    state = result[["stores"]].assign(
+        {name: timetable[name].variable for name in ("resumes_at", "warmup_left")}
     )
-    record = _with_known_catchment(record, parameters)
-    inputs = [_paired(array, parameters) for array in model_inputs(model, record)]
-    spans = forced_spans(model, record, inputs, lazy=is_lazy(parameters))
-    rows = [parameters[name].reset_coords(drop=True) for name in model.names]
-    rows += [_constant(constant, parameters, inputs) for constant in model.constants]
-    rows += _initial_stores(model, initial_state, parameters, record)
-
-    flow = _run_all(model, parameters[SISTER], rows, inputs, spans)
-    if isinstance(model, Model) and flow.size == flow.sizes[SISTER] * flow.sizes[TIME]:
-        _try_first_sister(model, rows, inputs, spans)
-    kept = {name: c.variable for name, c in record.coords.items() if _describes(c, flow)}
-    flow = flow.assign_coords(kept).rename("sister_prediction")
-    flow.attrs = describe("sister prediction")
-    units = record["observed"].attrs.get("units") if "observed" in record else None
-    flow = to_user_units(model, flow, units or parameters.attrs.get("discharge_units"))
-
-    if warmup is None:
-        warmup = 0 if initial_state is not None else parameters.attrs.get("warmup")
-    steps = warmup_steps(model, record, warmup)
-    return in_order(flow.assign_coords(marks(model, parameters, record, spans, steps)))
+    state["stores"].attrs = describe("the model's stores, then the water routed on earlier steps")
+    state["resumes_at"].attrs = describe("step before which the state holds, as YYYYMMDDhhmmss")
+    state["warmup_left"].attrs = describe("steps of warm-up that are still to come")
+    return sisters, state
 
 
-def _describes(coordinate: xr.DataArray, flow: xr.DataArray) -> bool:
-    """Whether a coordinate of the record still applies. Those of other sisters do not."""
-    stale = coordinate.name in (SISTER, "status") or SISTER in coordinate.dims
-    return set(coordinate.dims) <= set(flow.dims) and not stale
+@dataclass(frozen=True)
+class Start:
+    """How a simulation begins: the warm-up that is still to do, and the step that it resumes at."""
+
+    warmup_left: Any
+    resumes_at: Any = None
 
 
-def _with_known_catchment(record: xr.Dataset, parameters: xr.Dataset) -> xr.Dataset:
-    """Fresh forcing need not repeat the area and latitude that calibration was given."""
-    for name in ("area", "latitude"):
-        if name in record.data_vars:
-            record = record.set_coords(name)
-        elif name not in record.coords and name in parameters.coords:
-            record = record.assign_coords({name: parameters[name].variable})
-    return record
+@dataclass(frozen=True)
+class _Planning:
+    """The task that finds where one problem's model runs. `plan_steps` describes its result."""
+
+    check: ForcingCheck
+    stamps: np.ndarray
+    rewind: int
+
+    def __call__(
+        self, inputs: Inputs, needed: np.ndarray | None, warmup_left: int, resumes_at: float | None
+    ) -> dict[str, Any]:
+        warmup, resumed = self.check.warmup, resumes_at is None or resumes_at in self.stamps
+        if resumed and resumes_at is not None:
+            inputs = {n: np.where(self.stamps < resumes_at, np.nan, v) for n, v in inputs.items()}
+        done = warmup - int(warmup_left) if resumed else 0
+        stretches = self.check.stretches(inputs, needed, done)
+        if resumes_at is not None and self.stamps[stretches[0].start] != resumes_at:
+            resumed, done = False, 0
+        age, warming = np.full(len(self.stamps), -1), np.zeros(len(self.stamps), bool)
+        for steps in stretches:
+            age[steps] = np.arange(steps.stop - steps.start)
+            warming[steps], done = age[steps] < warmup - done, 0
+        last = stretches[-1]
+        cut = max(last.stop - 1 - self.rewind, last.start)
+        left = warmup - (warmup - int(warmup_left)) * (resumed and len(stretches) == 1) - age[cut]
+        return {
+            "age": age,
+            "warmup": warming,
+            "resumed": resumed,
+            "cut": cut,
+            "resumes_at": self.stamps[cut],
+            "warmup_left": max(left, 0),
+        }
 
 
-def _paired(array: xr.DataArray, parameters: xr.Dataset) -> xr.DataArray:
-    if SISTER not in array.dims:
-        return array
-    wanted, held = parameters.get_index(SISTER), array.get_index(SISTER)
-    if held.equals(wanted):
-        return array
-    found = positions(wanted, held, str(array.name))
-    if (found < 0).any():
-        raise InputError(
-            f"sister {listing(wanted[found < 0])} is in the parameters but not in {array.name}, "
-            f"which has {listing(held)}; label both alike, and draw n_sisters={len(held)}"
+def plan_steps(
+    ensemble: Ensemble,
+    warmup: int,
+    start: Start,
+    needed: xr.DataArray | None = None,
+    rewind: int = 0,
+) -> xr.Dataset:
+    """Where each problem's model runs. A single record in memory raises its faults.
+
+    `age` counts the steps since the model last started, and is -1 where it does not run. `warmup`
+    marks the warm-ups. `resumed` tells whether the first start is from the stores that were given.
+    The next state is taken before the position `cut`, with its `resumes_at` and `warmup_left`.
+    """
+    record, inputs = ensemble.record, extremes_over_sisters(ensemble.inputs)
+    if needed is not None:
+        needed = match_problems(needed, record, "the periods", "the record")
+    left = xr.DataArray(start.warmup_left)
+    given = [*inputs.values(), left, *([] if needed is None else [needed])]
+    problems, steps = problem_dims(*given), {TIME: record.sizes[TIME]}
+    single = all(a.sizes.get(d, 1) == 1 for a in given for d in problems) and not is_lazy(*given)
+    timetable = map_problems(
+        _Planning(
+            ForcingCheck(ensemble.model, record, warmup), sortable_times(index_of(record)), rewind
+        ),
+        {"inputs": inputs, "needed": needed, "warmup_left": left, "resumes_at": start.resumes_at},
+        {
+            "age": Output(steps, "int32", fill=-1),
+            "warmup": Output(steps, bool),
+            "resumed": Output(dtype=bool),
+            "cut": Output(dtype="int64"),
+            "resumes_at": Output(),
+            "warmup_left": Output(dtype="int64"),
+        },
+        problems=problems,
+        explain=True,
+        lazy=is_lazy(ensemble.parameters) and not single,
+    )
+    if not is_lazy(timetable):
+        _warn_of_restarts(timetable, index_of(record), needed, warmup)
+    return timetable
+
+
+def _warn_of_restarts(
+    timetable: xr.Dataset, time: Any, needed: xr.DataArray | None, warmup: int
+) -> None:
+    """Tell of the gaps that leave needed steps without sisters, or in a new warm-up."""
+    restarted, gaps = (timetable["age"].values == 0).sum(axis=0) > 1, []
+    for position in np.argwhere(restarted):
+        place = dict(zip(timetable["status"].dims, position, strict=True))
+        age = timetable["age"].isel(place).values
+        wanted = np.ones(len(age), bool)
+        if needed is not None:
+            wanted = needed.isel(place, missing_dims="ignore").values
+        for start in np.flatnonzero(age == 0)[1:]:
+            before = np.flatnonzero(age[:start] >= 0)[-1]
+            if wanted[before + 1 : start + warmup].any():
+                where = f" at {problem_name(timetable, place)}" if place else ""
+                gaps.append(f"between {label(time[before])} and {label(time[start])}{where}")
+    if gaps:
+        warn(
+            f"the forcing has a long gap {listing(gaps)}. The model restarts after it, so the gap "
+            f"and a new warm-up of {warmup} steps get no band; fill it from another source to "
+            "keep them"
         )
-    return array.isel({SISTER: found})
 
 
-def _constant(constant: Constant, parameters: xr.Dataset, inputs: list) -> xr.DataArray:
-    if constant.name in parameters:
-        return parameters[constant.name].reset_coords(drop=True)
-    warn(
-        f"the parameters come without {constant.name}, so it is measured on this record, and a "
-        f"longer record will give other sisters; add {constant.name} ({constant.units}) to them"
-    )
-    means = [array.mean(SISTER) if SISTER in array.dims else array for array in inputs]
-
-    def measure(**arrays: np.ndarray) -> dict[str, float]:
-        forcing = np.array(in_sequence("input", arrays), float)
-        forcing = forcing[:, np.isfinite(forcing).all(axis=0)]
-        return {"value": constant.measure(forcing) if forcing.size else np.nan}
-
-    problems, outputs = problem_dims(*means), {"value": Output()}
-    found = map_problems(measure, numbered("input", means), outputs, problems=problems, lazy=True)
-    return found["value"]
-
-
-def _initial_stores(
-    model: Definition, state: Mapping[str, Any] | None, parameters: xr.Dataset, record: xr.Dataset
-) -> list[xr.DataArray]:
-    names = [store.name for store in model.stores]
-    if state is not None and (not isinstance(state, Mapping) or set(state) - set(names)):
-        given = listing(state) if isinstance(state, Mapping) else repr(state)
-        stores = f"maps any of {', '.join(names)} to a value" if names else "has no stores to set"
-        raise InputError(f"initial_state= holds {given}, but for {model.name} it {stores}")
-    rows = []
-    for store in model.stores:
-        value = store.initial if state is None else state.get(store.name, store.initial)
-        what = f"initial_state[{store.name!r}]"
-        if not isinstance(value, xr.DataArray):
-            if not np.isscalar(value) or isinstance(value, str) or not np.isfinite(value):
-                raise InputError(f"{what} is {value!r}; give a number or a labelled DataArray")
-            value = xr.DataArray(value)
-        if TIME in value.dims:
-            raise InputError(f"{what} has a 'time' dimension; select the step before the first")
-        for other, name in ((record, "the record"), (parameters, "the parameters")):
-            value = match_problems(value, other, what, name)
-        if value.chunks is None:
-            check_limits(f"{what} ({store.units})", value.values, store.limits, model)
-        rows.append(_paired(value.rename(what), parameters).reset_coords(drop=True))
-    return rows
+def stretches_of(age: np.ndarray) -> list[slice]:
+    """The stretches that a problem's model runs through without a new start."""
+    starts, lengths = np.flatnonzero(age == 0), age[(age >= 0) & (np.append(age[1:], 0) <= 0)] + 1
+    return [slice(start, start + length) for start, length in zip(starts, lengths, strict=True)]
 
 
 @dataclass(frozen=True)
 class _Simulation:
-    """The task for one chunk of one problem's sisters."""
+    """The task for one chunk of one problem's sisters. ``rows`` is the size of a state, or 0."""
 
     model: Definition
+    rows: int
     alone: bool
 
-    def __call__(self, sister: np.ndarray, start: int, stop: int, **arrays: np.ndarray) -> dict:
-        if start == stop:
+    def __call__(
+        self,
+        sister: np.ndarray,
+        values: Mapping[str, np.ndarray],
+        inputs: Inputs,
+        stores: np.ndarray | None,
+        age: np.ndarray,
+        resumed: bool,
+        cut: int,
+    ) -> dict[str, Any]:
+        model, stretches = self.model, stretches_of(age)
+        table = np.array([np.broadcast_to(row, sister.shape) for row in values.values()], float)
+        given = np.empty((0, len(sister)))
+        if resumed and stores is not None:
+            given = np.broadcast_to(stores, (len(sister), stores.shape[-1])).T
+        usable = model.usable(table, given)
+        if not stretches or not usable.any():
             return {}
-        series, rows = in_sequence("input", arrays), in_sequence("row", arrays)
-        values = np.array([np.broadcast_to(row, sister.shape) for row in rows], float)
-        forcing = stack_forcing(self.model, series, slice(start, stop))
-        usable = self.model.usable(values)
+        # A set that cannot run takes a sound one's place, and is blanked afterwards.
+        stand_in = np.where(usable, np.arange(len(sister)), usable.argmax())
+        table, forcing = table[:, stand_in], stack_forcing(model, inputs)
+        usual = model.initial_stores(table.max(axis=1))
+        usual = np.pad(usual, (0, max(self.rows - len(usual), len(given) - len(usual), 0)))
+        flow, state = np.empty((len(sister), len(age))), None
+        flow[:, age < 0] = np.nan
         try:
-            if usable.all() and stop - start == len(series[0]):
-                return {"flow": self.model.run(values, forcing)}
-            flow = np.full((len(sister), len(series[0])), np.nan)
-            own = forcing if forcing.shape[2] == 1 else forcing[:, :, usable]
-            flow[usable, start:stop] = self.model.run(values[:, usable], own)
+            for steps in stretches:
+                levels = np.repeat(usual[:, None], len(sister), axis=1)
+                if steps is stretches[0]:
+                    levels[: len(given)] = given[:, stand_in]
+                if self.rows and steps is stretches[-1]:
+                    model.run(table, levels, forcing[steps.start : cut], flow, steps.start)
+                    steps, state = slice(cut, steps.stop), self._state(table, levels)
+                model.run(table, levels, forcing[steps], flow, steps.start)
         except InputError as error:
             if self.alone:
                 return {"fault": error}
             warn(f"some sisters hold NaN, because {error}")
             raise
-        return {"flow": flow}
+        flow[~usable] = np.nan
+        return {"flow": flow} | (
+            {} if state is None else {"stores": np.where(usable, state, np.nan).T}
+        )
+
+    def _state(self, table: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The stores, with zeros for what each sister has forgotten, which files compress."""
+        memory = self.model.memory(dict(zip(self.model.names, table, strict=False)))
+        kept = np.arange(self.rows)[:, None] < len(self.model.stores) + memory
+        return np.where(kept, levels[: self.rows], 0)
 
 
-def _run_all(
-    model: Definition, sister: xr.DataArray, rows: list, inputs: list, spans: xr.Dataset
-) -> xr.DataArray:
-    arrays = {
-        # Positions serve, since the task needs only the chunk's length.
-        "sister": xr.DataArray(np.arange(sister.size), dims=SISTER),
-        "start": spans["start"],
-        "stop": spans["stop"],
-        **numbered("row", rows),
-        **numbered("input", inputs),
-    }
-    sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
-    problems = problem_dims(*inputs, *rows)
-    alone = math.prod(sizes[dim] for dim in problems) == 1
+def _run(
+    ensemble: Ensemble, timetable: xr.Dataset, stores: xr.DataArray | None, keep_state: bool = False
+) -> xr.Dataset:
+    """The `flow` in the model's units and, if asked for, the `stores` of the next state."""
+    model, sister = ensemble.model, ensemble.parameters[SISTER]
+    arrays = [*ensemble.inputs.values(), *ensemble.values.values(), timetable["age"]]
+    arrays += [] if stores is None else [stores]
+    sizes = {dim: size for array in arrays for dim, size in array.sizes.items()}
+    problems = [dim for dim in problem_dims(*arrays) if dim != STORE]
+    alone = isinstance(model, Model) and math.prod(sizes[dim] for dim in problems) == 1
     outputs = {"flow": Output({SISTER: sister.size, TIME: sizes[TIME]})}
-    if alone and isinstance(model, Model):
+    rows = len(model.initial_stores(_upper_bounds(ensemble))) if keep_state else 0
+    if keep_state:
+        outputs["stores"] = Output({SISTER: sister.size, STORE: rows})
+    if alone:
         outputs["fault"] = Output({SISTER: sister.size}, dtype=object)
+        _try_first_sister(ensemble, timetable)
     result = map_problems(
-        _Simulation(model, alone),
-        arrays,
+        _Simulation(model, rows, alone),
+        {
+            # Positions serve, since the task needs only the chunk's length.
+            "sister": xr.DataArray(np.arange(sister.size), dims=SISTER),
+            "values": ensemble.values,
+            "inputs": ensemble.inputs,
+            "stores": None if stores is None else stores.transpose(..., STORE),
+            **{name: timetable[name] for name in ("age", "resumed", "cut")},
+        },
         outputs,
         problems=problems,
         split_sisters=True,
         lazy=True,
         coords={SISTER: sister.variable},
     )
-    if "fault" not in result:
-        return result["flow"]
-    # With no other problem to protect, a fault in the user's function is raised on computing.
-    return xr.apply_ufunc(
-        _raise_fault, result["flow"], result["fault"], dask="parallelized", output_dtypes=[float]
-    )
+    if alone:  # With no other problem to protect, a fault in the function is raised on computing.
+        result["flow"] = xr.apply_ufunc(
+            _raise_fault,
+            result["flow"],
+            result["fault"],
+            dask="parallelized",
+            output_dtypes=[float],
+        )
+    return result
+
+
+def _upper_bounds(ensemble: Ensemble) -> np.ndarray:
+    """The most that each parameter can be, so that all parts of a run have states of one size."""
+    drawn_within = json.loads(ensemble.parameters.attrs.get("bounds", "{}"))
+    ends = [drawn_within.get(p.name, p.limits)[1] for p in ensemble.model.parameters]
+    return np.minimum(np.array(ends, float), [p.limits[1] for p in ensemble.model.parameters])
 
 
 def _raise_fault(flow: np.ndarray, fault: np.ndarray) -> np.ndarray:
@@ -238,11 +364,59 @@ def _raise_fault(flow: np.ndarray, fault: np.ndarray) -> np.ndarray:
     return flow
 
 
-def _try_first_sister(model: Model, rows: list, inputs: list, spans: xr.Dataset) -> None:
+def _try_first_sister(ensemble: Ensemble, timetable: xr.Dataset) -> None:
     """Most faults of a user's function show on any call: tell them now rather than on computing."""
-    if is_lazy(*rows, *inputs):
+    if is_lazy(*ensemble.values.values(), *ensemble.inputs.values()):
         return
-    values = np.array([[row.values.flat[0]] for row in rows], float)
-    series = [array.values.reshape(array.sizes[TIME], -1)[:, 0] for array in inputs]
-    steps = slice(spans["start"].item(), spans["stop"].item())
-    model.run(values[:, model.usable(values)], stack_forcing(model, series, steps))
+    model, steps = ensemble.model, stretches_of(timetable["age"].values.ravel())[0]
+    values = np.array([[row.values.flat[0]] for row in ensemble.values.values()], float)
+    inputs = {n: a.values.reshape(a.sizes[TIME], -1)[steps, 0] for n, a in ensemble.inputs.items()}
+    forcing, no_stores = stack_forcing(model, inputs), np.empty((0, 1))
+    if model.usable(values, no_stores).all():
+        model.run(values, no_stores, forcing, np.empty((1, len(forcing))), 0)
+
+
+def _sisters(ensemble: Ensemble, timetable: xr.Dataset, flow: xr.DataArray) -> xr.DataArray:
+    """The flow with the coordinates by which `fit` and `predict` know what it is."""
+    parameters, time = ensemble.parameters, index_of(ensemble.record)
+    coords: dict[Hashable, xr.Variable] = {
+        "fingerprint": fingerprint(ensemble.model, parameters),
+        "warmup": _shared(timetable["warmup"].variable, timetable["status"].variable == 0),
+        "calibrated": _calibrated(parameters, time),
+        **faults_of(ensemble, timetable),
+    }
+    coords["warmup"].attrs = describe("the model's stores are still warming up")
+    coords["calibrated"].attrs = describe("the step was used in calibration")
+    return in_order(ensemble.as_sisters(flow).assign_coords(coords))
+
+
+def faults_of(ensemble: Ensemble, timetable: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """`status` and `message` as coordinates, where faults could not be raised."""
+    sources = [timetable, *([ensemble.parameters] * ("status" in ensemble.parameters.coords))]
+    status = first_fault(*(source["status"] for source in sources)).variable
+    if not (status.dims or status.chunks is not None or status.values):
+        return {}
+    message = first_message(*(source["message"] for source in sources if "message" in source))
+    return {"status": status.astype("int8"), "message": message.variable}
+
+
+def _calibrated(parameters: xr.Dataset, time: Any) -> xr.Variable:
+    if "calibration_start" not in parameters.variables:
+        return xr.Variable(TIME, np.zeros(len(time), bool))
+    first, last = (parameters.variables[f"calibration_{end}"] for end in ("start", "end"))
+    stamps = xr.Variable(TIME, sortable_times(time))
+    used = (stamps >= first) & (stamps <= last)
+    texts = parameters.coords.get("calibration_period")
+    if texts is not None and any("," in str(text) for text in texts.values.flat):
+        masks = [Period.from_stored(str(text)).mask(time) for text in texts.values.flat]
+        used = used & xr.Variable((*texts.dims, TIME), np.reshape(masks, (*texts.shape, -1)))
+    return _shared(used, first.notnull())
+
+
+def _shared(flags: xr.Variable, counted: xr.Variable) -> xr.Variable:
+    """Flags over time alone, if all the problems that are ``counted`` agree."""
+    if flags.chunks is not None or flags.ndim == 1:
+        return flags.copy(deep=False)
+    columns = flags.transpose(TIME, *counted.dims).values[:, counted.values]
+    agree = columns.size and (columns == columns[:, :1]).all()
+    return xr.Variable(TIME, columns[:, 0]) if agree else flags.copy(deep=False)

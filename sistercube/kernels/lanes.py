@@ -1,162 +1,280 @@
-"""A Numba value that holds one number for each of several sisters, side by side in SIMD lanes.
+"""Numbers side by side in SIMD lanes, and formulas on them, for Numba's kernels.
 
 A hydrological model cannot be vectorised along time, since each step needs the last. It can across
-sisters. With this type its equations read as they would for one sister, its stores stay in
-registers, and every lane runs the very same instructions, so that a sister's values cannot depend
-on its neighbours. LLVM splits the vectors to suit the processor.
-
-Arithmetic and comparisons work between lanes, and between lanes and plain numbers, which take the
-lanes' precision. The functions here can be called from kernels only.
+sisters, and the quantile solver can across rows. A kernel moves lanes with `load` and `store`, and
+does all arithmetic on them in a `formula`: a Python function without branches or arrays, which is
+run once, when the kernel compiles, to write its instructions. That is several times quicker than
+Numba's own analysis. Every lane runs the very same instructions, so a sister's values cannot
+depend on its neighbours. LLVM splits the vectors to suit the processor.
 """
 
-import operator
 from collections.abc import Callable
-from typing import Any
+from inspect import signature
+from typing import Any, get_args
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
 
-# Two AVX-512 registers: enough independent work to hide the latency of a square root.
+# Enough independent work to hide the latency of a square root.
 LANE_BYTES = 128
 # Numba's annotations count the typing context as an argument that callers must give.
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 
-class Lanes(types.Type):
-    """16 doubles, 32 singles, or as many truth values."""
-
-    def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
-        super().__init__(name=f"Lanes({dtype}, {count})")
+def lane_count(dtype: Any) -> int:
+    """How many numbers of a NumPy type lie side by side."""
+    return LANE_BYTES // np.dtype(dtype).itemsize
 
 
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
+def new_table(rows: int, dtype: Any = np.float64) -> np.ndarray:
+    """Zeros (row, lane) that start on a cache line, so that no vector lies across two."""
+    raw = np.zeros((rows + 1) * LANE_BYTES, np.uint8)
+    start = -raw.ctypes.data % LANE_BYTES
+    return raw[start : start + rows * LANE_BYTES].view(dtype).reshape(rows, lane_count(dtype))
+
+
+class Lanes:
+    """16 doubles or 32 singles, within a formula. A plain number beside them counts in each."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+
+    @property
+    def single(self) -> bool:
+        """Whether these are singles, for which a shorter series will do."""
+        return isinstance(self.value.type.element, ir.FloatType)
+
+    def like(self, other: "Lanes | float") -> ir.Value:
+        """The other operand's vector, or a constant one of this kind."""
+        return other.value if isinstance(other, Lanes) else self.value.type(float(other))
+
+    def constant(self, number: float) -> "Lanes":
+        """Lanes of this kind that all hold one number."""
+        return Lanes(self.builder, self.like(number))
+
+    def _apply(self, operation: str, left: "Lanes | float", right: "Lanes | float") -> "Lanes":
+        emit = getattr(self.builder, operation)
+        return Lanes(self.builder, emit(self.like(left), self.like(right), flags=("contract",)))
+
+    def _compare(self, relation: str, other: "Lanes | float") -> "Mask":
+        return Mask(self.builder, self.builder.fcmp_ordered(relation, self.value, self.like(other)))
+
+    def call(self, name: str) -> "Lanes":
+        """One of LLVM's own functions, lane by lane."""
+        kind, module = self.value.type, self.builder.module
+        name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+        function = module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind]))
+        return Lanes(self.builder, self.builder.call(function, [self.value]))
+
+    def __add__(self, other: "Lanes | float") -> "Lanes":
+        return self._apply("fadd", self, other)
+
+    def __sub__(self, other: "Lanes | float") -> "Lanes":
+        return self._apply("fsub", self, other)
+
+    def __rsub__(self, other: float) -> "Lanes":
+        return self._apply("fsub", other, self)
+
+    def __mul__(self, other: "Lanes | float") -> "Lanes":
+        return self._apply("fmul", self, other)
+
+    def __truediv__(self, other: "Lanes | float") -> "Lanes":
+        return self._apply("fdiv", self, other)
+
+    def __rtruediv__(self, other: float) -> "Lanes":
+        return self._apply("fdiv", other, self)
+
+    def __neg__(self) -> "Lanes":
+        return Lanes(self.builder, self.builder.fneg(self.value))
+
+    def __abs__(self) -> "Lanes":
+        return self.call("fabs")
+
+    def __gt__(self, other: "Lanes | float") -> "Mask":
+        return self._compare(">", other)
+
+    def __lt__(self, other: "Lanes | float") -> "Mask":
+        return self._compare("<", other)
+
+    def __le__(self, other: "Lanes | float") -> "Mask":
+        return self._compare("<=", other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+class Mask:
+    """A truth value for each lane, within a formula. In a kernel it is the bits of an integer."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+
+    def __bool__(self) -> bool:
+        raise TypeError("a formula cannot branch on lanes; use `where`")
+
+
+def where(mask: Mask, chosen: Lanes | float, otherwise: Lanes | float) -> Lanes:
+    """Choose lane by lane. One of the two must be lanes."""
+    lanes: Any = chosen if isinstance(chosen, Lanes) else otherwise
+    value = mask.builder.select(mask.value, lanes.like(chosen), lanes.like(otherwise))
+    return Lanes(mask.builder, value)
+
+
+def maximum(first: Lanes, second: Lanes | float) -> Lanes:
+    """The larger of two, or the second where the first is NaN."""
+    return where(first > second, first, second)
+
+
+def minimum(first: Lanes, second: Lanes | float) -> Lanes:
+    """The smaller of two, or the second where the first is NaN."""
+    return where(first < second, first, second)
+
+
+def sqrt(lanes: Lanes) -> Lanes:
+    return lanes.call("sqrt")
+
+
+def approximate(function: Callable[[Any], Any], x: Lanes, most: float, degree: int) -> Lanes:
+    """A smooth NumPy function of x from 0 to ``most``, by its Chebyshev polynomial."""
+    series = np.polynomial.Chebyshev.interpolate(function, degree, [0, most])
+    coefficients: Any = series.convert(kind=np.polynomial.Polynomial).coef
+    *lower, result = coefficients.tolist()
+    for coefficient in reversed(lower):
+        result = x * result + coefficient
+    return result
+
+
+def rarely(mask: Mask, exception: Callable[[], Lanes], usual: Lanes) -> Lanes:
+    """`where`, for an exception that is worked out only if some lane needs it."""
+    builder, before = mask.builder, mask.builder.block
+    bits = builder.bitcast(mask.value, ir.IntType(mask.value.type.count))
+    with builder.if_then(builder.icmp_unsigned("!=", bits, bits.type(0)), likely=False):
+        mixed, after = where(mask, exception(), usual), builder.block
+    result = builder.phi(usual.value.type)
+    result.add_incoming(usual.value, before)
+    result.add_incoming(mixed.value, after)
+    return Lanes(builder, result)
+
+
+class _LanesType(types.Type):
+    """Lanes as a kernel's variable."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, LANE_BYTES * 8 // dtype.bitwidth
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@extending.register_model(_LanesType)
+class _LanesModel(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _LanesType) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
-def _lanes_of(table: Any) -> Lanes:
-    return Lanes(table.dtype, LANE_BYTES * 8 // table.dtype.bitwidth)
-
-
-def _among(*operands: Any) -> Lanes | None:
-    return next((operand for operand in operands if isinstance(operand, Lanes)), None)
-
-
-def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Any) -> Any:
-    """The value as lanes: a plain number is repeated in each."""
-    if isinstance(kind, Lanes):
-        return value
-    empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
-    number = context.cast(builder, value, kind, lanes.dtype)
+def _repeat(builder: ir.IRBuilder, number: ir.Value, count: int) -> ir.Value:
+    empty = ir.VectorType(number.type, count)(ir.Undefined)
     first = builder.insert_element(empty, number, ir.IntType(32)(0))
-    zeros = ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), None)
-    return builder.shuffle_vector(first, empty, zeros)
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), count)(None))
 
 
-def _define(function: Any, emit: Callable[..., Any], *, compares: bool = False) -> None:
-    """Teach Numba a function of two operands, of which at least one is lanes."""
+def formula(function: Callable[..., Any]) -> Any:
+    """Let kernels call a function whose arguments and results are annotated `Lanes` or `Mask`.
 
-    def result_type(left: Any, right: Any) -> Lanes | None:
-        lanes = _among(left, right)
-        return Lanes(types.boolean, lanes.count) if lanes is not None and compares else lanes
+    A kernel may pass plain numbers for all but one of the lanes. The function may call plain
+    functions on lanes, but no other formula.
+    """
+    declared = signature(function)
+    takes = [parameter.annotation for parameter in declared.parameters.values()]
+    gives = get_args(declared.return_annotation) or (declared.return_annotation,)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = _among(*signature.args)
-        pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_spread(context, builder, *pair, lanes) for pair in pairs))
+    def define(typing: Any, *given: Any) -> Any:
+        lanes = next((kind for kind in given if isinstance(kind, _LanesType)), None)
+        if lanes is None:
+            return None
+        kinds = [lanes if kind is Lanes else types.int64 for kind in gives]
+        bits, truths = ir.IntType(lanes.count), ir.VectorType(ir.IntType(1), lanes.count)
 
-    type_callable(function)(lambda context: result_type)
-    for operands in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
-        lower_builtin(function, *operands)(lower)
+        def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+            arguments = []
+            for at, (role, kind) in enumerate(zip(takes, given, strict=True)):
+                value = builder.extract_value(values[0], at)
+                if role is Mask:
+                    value = context.cast(builder, value, kind, types.int64)
+                    value = builder.bitcast(builder.trunc(value, bits), truths)
+                elif kind != lanes:
+                    number = context.cast(builder, value, kind, lanes.dtype)
+                    value = _repeat(builder, number, lanes.count)
+                arguments.append(role(builder, value))
+            found = function(*arguments)
+            results = [
+                builder.zext(builder.bitcast(result.value, bits), ir.IntType(64))
+                if isinstance(result, Mask)
+                else result.value
+                for result in (found if len(gives) > 1 else [found])
+            ]
+            if len(gives) == 1:
+                return results[0]
+            return context.make_tuple(builder, call.return_type, results)
 
+        result = types.Tuple(kinds) if len(gives) > 1 else kinds[0]
+        return result(types.StarArgTuple.from_types(given)), lower
 
-_FUSE = ("contract",)
-_define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
-_define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
-_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
-_define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
-_define(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
-_define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
-_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-_define(min, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-
-
-@intrinsic
-def where(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """Choose lane by lane."""
-    lanes = _among(chosen, otherwise)
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(values[1:], signature.args[1:], strict=True)
-        return builder.select(values[0], *(_spread(context, builder, *p, lanes) for p in pairs))
-
-    return None if lanes is None else (lanes(condition, chosen, otherwise), lower)
-
-
-@intrinsic
-def sqrt(typing: Any, lanes: Any) -> Any:
-    """The square root of each lane."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = values[0].type
-        name = f"llvm.sqrt.v{lanes.count}f{lanes.dtype.bitwidth}"
-        root = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(vector, [vector]), name
-        )
-        return builder.call(root, values)
-
-    return lanes(lanes), lower
+    define.__name__, define.__doc__ = function.__name__, function.__doc__
+    return intrinsic(define)
 
 
-def _row_start(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any]:
-    """The address of a row's first element, and the row's length."""
-    table = context.make_array(signature.args[0])(context, builder, values[0])
-    row = context.cast(builder, values[1], signature.args[1], types.intp)
-    length = builder.extract_value(table.shape, 1)
-    return builder.gep(table.data, [builder.mul(row, length)]), length
+@formula
+def zeros_like(lanes: Lanes) -> Lanes:
+    return lanes.constant(0)
 
 
-def _is_table(table: Any) -> bool:
-    return isinstance(table, types.Array) and table.ndim == 2 and table.layout == "C"
+@formula
+def add_product(total: Lanes, first: Lanes, second: Lanes) -> Lanes:
+    return total + first * second
+
+
+def _row_address(context: Any, builder: Any, call: Any, values: Any) -> ir.Value:
+    table = call.args[0]
+    row = context.get_value_type(_LanesType(table.dtype) if table.ndim == 2 else table.dtype)
+    rows = builder.bitcast(
+        context.make_array(table)(context, builder, values[0]).data, row.as_pointer()
+    )
+    return builder.gep(rows, [context.cast(builder, values[1], call.args[1], types.intp)])
 
 
 @intrinsic
 def load(typing: Any, table: Any, row: Any) -> Any:
-    """A row of a C-ordered table that has a column for each lane, or one that all lanes share."""
-    if not _is_table(table):
-        return None
-    lanes = _lanes_of(table)
+    """A row of a C-ordered table that has a column for each lane, or an entry that all share."""
+    lanes = _LanesType(table.dtype)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        start, length = _row_start(context, builder, signature, values)
-        vector = context.get_value_type(lanes)
-        result = cgutils.alloca_once(builder, vector)
-        with builder.if_else(builder.icmp_signed("==", length, length.type(1))) as (shared, own):
-            with shared:
-                number = builder.load(start)
-                builder.store(_spread(context, builder, number, lanes.dtype, lanes), result)
-            with own:
-                address = builder.bitcast(start, vector.as_pointer())
-                builder.store(builder.load(address, align=1), result)
-        return builder.load(result)
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        found = builder.load(_row_address(context, builder, call, values), align=1)
+        return found if table.ndim == 2 else _repeat(builder, found, lanes.count)
 
-    return lanes(table, row), lower
+    return (lanes(table, row), lower) if table.ndim <= 2 and table.layout == "C" else None
 
 
 @intrinsic
 def store(typing: Any, table: Any, row: Any, lanes: Any) -> Any:
     """Write a row of a C-ordered table that has a column for each lane."""
-    if not _is_table(table) or lanes != _lanes_of(table):
-        return None
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        start, _ = _row_start(context, builder, signature, values)
-        builder.store(values[2], builder.bitcast(start, values[2].type.as_pointer()), align=1)
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        builder.store(values[2], _row_address(context, builder, call, values), align=1)
         return context.get_dummy_value()
 
-    return types.none(table, row, lanes), lower
+    fits = table.ndim == 2 and table.layout == "C" and lanes == _LanesType(table.dtype)
+    return (types.none(table, row, lanes), lower) if fits else None
+
+
+@intrinsic
+def keep_loops_plain(typing: Any) -> Any:
+    """Keep LLVM from unrolling or vectorising the calling kernel's loops, which takes long.
+
+    It gains nothing on loops that are short, or that work on lanes already.
+    """
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.none(), lower

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import sistercube as sc
 from sistercube.hydrology import calibration_warnings, to_monthly
-from sistercube.hydrology.convergence import convergence
+from sistercube.hydrology.calibration.diagnostics import convergence
 from tests.hydrology.catchment import TRUE, catchment, plain_gr2m, plain_gr4j, plain_snow
 
 

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sistercube as sc
+from sistercube.hydrology.simulation import simulate_with_state
 from tests.hydrology.catchment import TRUE, catchment, plain_gr4j, stations, with_value
 
 RECORD = catchment()
@@ -207,7 +208,7 @@ def test_toy_models_are_polynomials_without_warm_up():
         (TRUE | {"x1": [1, 2, 3], "x4": [1, 2]}, RECORD, None, "differ in length"),
         (np.ones((3, 4)), RECORD, None, "not ndarray"),
         (xr.Dataset(TRUE, attrs={"model": "gr2m", "format_version": 1}), RECORD, None, "for gr2m"),
-        (xr.Dataset(TRUE, attrs={"format_version": 2}), RECORD, None, "upgrade"),
+        (xr.Dataset(TRUE, attrs={"format_version": 99}), RECORD, None, "upgrade"),
         (TRUE, RECORD, {"soil": 0.5}, "soil.*production, routing"),
         (TRUE, RECORD, {"production": 120}, r"a share of x1\) is 120"),
     ],
@@ -215,3 +216,35 @@ def test_toy_models_are_polynomials_without_warm_up():
 def test_bad_input_is_refused_at_once(parameters, record, state, message):
     with pytest.raises(sc.InputError, match=message):
         sc.simulate("gr4j", parameters, record, initial_state=state)
+
+
+@given(st.integers(1, 1094), st.integers(0, 500))
+def test_carrying_on_from_a_state_gives_the_unbroken_run(forty, length, rewind):
+    parameters, whole = forty
+    _, state = simulate_with_state(
+        SNOWY, parameters, RECORD.isel(time=slice(length)), rewind=rewind
+    )
+    later = slice(max(length - 1 - rewind, 0), None)
+    sisters, _ = simulate_with_state(SNOWY, parameters, RECORD.isel(time=later), state=state)
+    xr.testing.assert_equal(
+        sisters.drop_vars(["status", "message"], errors="ignore"), whole[:, later]
+    )
+
+
+def test_each_station_resumes_at_its_own_step_or_else_starts_cold():
+    early = stations(a=RECORD.isel(time=slice(500)), b=RECORD.isel(time=slice(600)), c=RECORD)
+    state = simulate_with_state("gr4j", TRUE, early)[1].compute()
+    state["resumes_at"].loc["c"] = np.nan
+    later = stations(a=RECORD, b=RECORD, c=RECORD).isel(time=slice(499, None))
+    sisters = simulate_with_state("gr4j", TRUE, later, state=state)[0][0].compute()
+    expected = np.array([plain(RECORD)[499:]] * 2 + [plain(later.sel(station="c"))])
+    expected[1, :100] = np.nan
+    np.testing.assert_allclose(sisters.T, expected, atol=1e-8)
+    assert sisters["warmup"].sum("time").values.tolist() == [0, 0, 365]
+
+
+def test_a_hole_in_the_calibration_period_is_not_marked_as_calibrated():
+    period = ["2002-01:2002-03", "2003"]
+    parameters = sc.sample_parameters("gr4j", RECORD, period=period, method="random", keep=0.9)
+    marked = np.flatnonzero(sc.simulate("gr4j", parameters, RECORD)["calibrated"])
+    assert marked.tolist() == [*range(365, 455), *range(730, 1095)]

@@ -1,8 +1,8 @@
 """The built-in models. A new one takes a file here and a line in `MODELS`."""
 
 from sistercube.errors import InputError
-from sistercube.hydrology.definition import Definition
 from sistercube.hydrology.models.cemaneige import CemaNeigeGR4J
+from sistercube.hydrology.models.definition import Definition
 from sistercube.hydrology.models.gr2m import GR2M
 from sistercube.hydrology.models.gr4j import GR4J
 from sistercube.hydrology.models.polynomial import Polynomial

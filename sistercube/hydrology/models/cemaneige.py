@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from sistercube.hydrology.definition import Constant, Parameter, Store
+from sistercube.hydrology.models.definition import Constant, Parameter, Store
 from sistercube.hydrology.models.gr4j import GR4J
-from sistercube.kernels.snow import ALL_RAIN, ALL_SNOW, cemaneige_gr4j
+from sistercube.kernels.runoff.cemaneige import ALL_RAIN, ALL_SNOW, cemaneige_gr4j
 
 
 def snow_threshold(forcing: np.ndarray) -> float:
-    """Nine tenths of the mean annual snowfall, from forcing (input, time)."""
-    precipitation, _, temperature = forcing
+    """Nine tenths of the mean annual snowfall, from forcing (time, input)."""
+    precipitation, _, temperature = forcing.T
     solid = np.interp(temperature, [ALL_SNOW, ALL_RAIN], [1, 0])
     return 0.9 * 365.25 * float(np.mean(precipitation * solid))
 

@@ -1,7 +1,7 @@
 """GR2M (Mouelhi et al. 2006): monthly discharge from rain and evaporation."""
 
-from sistercube.hydrology.definition import POSITIVE, CompiledModel, Parameter, Store
-from sistercube.kernels.gr2m import gr2m
+from sistercube.hydrology.models.definition import POSITIVE, CompiledModel, Parameter, Store
+from sistercube.kernels.runoff.gr2m import gr2m
 
 
 class GR2M(CompiledModel):

@@ -1,7 +1,12 @@
 """GR4J (Perrin, Michel and Andréassian 2003): daily discharge from rain and evaporation."""
 
-from sistercube.hydrology.definition import POSITIVE, CompiledModel, Parameter, Store
-from sistercube.kernels.gr4j import gr4j
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sistercube.hydrology.models.definition import POSITIVE, CompiledModel, Parameter, Store
+from sistercube.kernels.runoff.gr4j import gr4j
 
 
 class GR4J(CompiledModel):
@@ -20,3 +25,7 @@ class GR4J(CompiledModel):
         Store("production", 0.3, "a share of x1", (0, 1)),
         Store("routing", 0.5, "a share of x3", (0, 1)),
     )
+
+    def memory(self, parameters: Mapping[str, Any]) -> Any:
+        """Water stays in the quick unit hydrograph for twice x4."""
+        return np.floor(2 * parameters["x4"]) + 1

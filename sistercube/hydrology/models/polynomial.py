@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sistercube.hydrology.definition import UNBOUNDED, Definition, Parameter
+from sistercube.hydrology.models.definition import UNBOUNDED, Definition, Parameter
 
 
 class Polynomial(Definition):
@@ -19,15 +19,16 @@ class Polynomial(Definition):
         )
 
     def design(self, forcing: np.ndarray) -> np.ndarray:
-        """The regression's matrix (time, parameter), from forcing (input, time)."""
-        return np.vander(forcing[0], len(self.parameters), increasing=True)
+        """The regression's matrix (time, parameter), from forcing (time, input)."""
+        return np.vander(forcing[:, 0], len(self.parameters), increasing=True)
 
-    def run(self, values: np.ndarray, forcing: np.ndarray) -> np.ndarray:
+    def run(
+        self, values: np.ndarray, stores: np.ndarray, forcing: np.ndarray, flow: np.ndarray, at: int
+    ) -> None:
         # Horner's rule: a matrix product would round differently from one chunk size to another.
-        predictor = forcing[0].T
-        flow = values[-1, :, None] * predictor
+        predictor, total = forcing[:, 0].T, flow[:, at : at + len(forcing)]
+        np.multiply(values[-1, :, None], predictor, out=total)
         for coefficient in values[-2:0:-1]:
-            flow += coefficient[:, None]
-            flow *= predictor
-        flow += values[0, :, None]
-        return flow
+            total += coefficient[:, None]
+            total *= predictor
+        total += values[0, :, None]

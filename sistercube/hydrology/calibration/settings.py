@@ -7,8 +7,10 @@ from typing import Any
 
 from sistercube.cube.checks import one_of, whole_number
 from sistercube.errors import InputError
-from sistercube.hydrology.objectives import FLOW_TRANSFORMS, OBJECTIVES
+from sistercube.hydrology.efficiencies import kge, nse
 
+OBJECTIVES = {"nse": nse, "kge": kge}
+_FLOW_TRANSFORMS = ("raw", "sqrt", "log")
 _OPTIONS_OF_METHOD = {
     "posterior": ("flow_transform", "autocorrelation", "max_generations"),
     "perturb": ("flow_transform", "objective", "spread"),
@@ -39,7 +41,7 @@ class Settings:
         one_of(self.method, "method= (--method)", _OPTIONS_OF_METHOD)
         one_of(self.objective, "objective=", OBJECTIVES)
         if self.flow_transform is not None:
-            one_of(self.flow_transform, "flow_transform=", FLOW_TRANSFORMS)
+            one_of(self.flow_transform, "flow_transform=", _FLOW_TRANSFORMS)
         if not 0 <= _number(self.spread) <= 1:
             raise InputError(f"spread= is {self.spread!r}; give a share of the range, from 0 to 1")
         if not 0 < _number(self.keep) <= 1:

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sistercube.kernels.proposals import moments
-from sistercube.kernels.sampler import TAIL_FREEDOM
+from sistercube.kernels.runoff.sampler import TAIL_FREEDOM, Plan
 
 _MOST_COMPONENTS = 8
-_ITERATIONS = 12
-_FITTED_POINTS = 2500
+_ITERATIONS = 8
+_FITTED_POINTS = 1100
 _WIDE_SHARE = 0.03
 
 
@@ -50,8 +49,11 @@ def fit_mixture(points: np.ndarray, rng: np.random.Generator) -> Mixture:
     components = int(np.clip(len(np.unique(points[:, 0])) // (25 * free), 1, _MOST_COMPONENTS))
     seeds = white[:, rng.choice(count, components, replace=False)].T
     mixture = Mixture(np.ones(components), seeds, np.tile(np.eye(free), (components, 1, 1)))
+    # Densities and moments are both linear in the products of pairs among 1 and the coordinates.
+    extended, pairs = np.vstack([np.ones(count), white]), np.triu_indices(1 + free)
+    products = extended[pairs[0]] * extended[pairs[1]]
     for _ in range(_ITERATIONS):
-        mixture = _improve(mixture, white)
+        mixture = _improve(mixture, products, pairs)
     return Mixture(
         np.append(mixture.weights * (1 - _WIDE_SHARE), _WIDE_SHARE),
         np.vstack([centre + mixture.centres @ whole.T, centre]),
@@ -59,12 +61,22 @@ def fit_mixture(points: np.ndarray, rng: np.random.Generator) -> Mixture:
     )
 
 
-def _improve(mixture: Mixture, points: np.ndarray) -> Mixture:
-    """One step, on points (free parameter, point) whose covariance is the identity."""
-    free = len(points)
-    arrays = mixture.arrays()
-    mass, centres, scatter = map(np.empty_like, arrays)
-    moments(points, arrays, mass, centres, scatter)
+def _improve(
+    mixture: Mixture, products: np.ndarray, pairs: tuple[np.ndarray, np.ndarray]
+) -> Mixture:
+    """One step, on the products (pair, point) of points whose covariance is the identity."""
+    heights, centres, whiteners = mixture.arrays()
+    free = centres.shape[1]
+    affine = np.concatenate([-whiteners @ centres[:, :, None], whiteners], axis=2)
+    form = (affine.transpose(0, 2, 1) @ affine)[:, *pairs] * (2 - (pairs[0] == pairs[1]))
+    nearness = 1 / (1 + np.maximum(form @ products, 0) / TAIL_FREEDOM)
+    # Single precision is three times as quick with powers; a share needs no more.
+    shares = heights[:, None] * nearness.astype(np.float32) ** np.float32((TAIL_FREEDOM + free) / 2)
+    shares += 1e-100
+    moments = np.empty((len(heights), 1 + free, 1 + free))
+    moments[:, *pairs] = moments[:, *pairs[::-1]] = shares / shares.sum(axis=0) @ products.T
+    mass, centres = moments[:, 0, 0], moments[:, 0, 1:] / moments[:, 0, :1]
+    scatter = moments[:, 1:, 1:] - centres[:, :, None] * moments[:, None, 0, 1:]
     # A few imaginary points of the mean shape keep a component from collapsing on a stuck chain.
     typical = scatter.sum(axis=0) / mass.sum() + 1e-6 * np.eye(free)
     covariance = (scatter + 2 * free * typical) / (mass + 2 * free)[:, None, None]
@@ -72,8 +84,8 @@ def _improve(mixture: Mixture, points: np.ndarray) -> Mixture:
     return Mixture((mass + 1) / (mass + 1).sum(), centres, np.linalg.cholesky(scale))
 
 
-def plan_moves(archive: np.ndarray, shape: tuple[int, int], rng: np.random.Generator) -> tuple:
-    """All that is random in a round of (generation, chain), in the form that the kernels take.
+def plan_moves(archive: np.ndarray, shape: tuple[int, int], rng: np.random.Generator) -> Plan:
+    """All that is random in a round of (generation, chain).
 
     One generation in three jumps along the difference of two archived positions (ter Braak and
     Vrugt 2008), which finds its way in a posterior of any shape. The others draw afresh from a
@@ -92,4 +104,4 @@ def plan_moves(archive: np.ndarray, shape: tuple[int, int], rng: np.random.Gener
     length[rng.random(jumping) < 0.05] = 1
     jitter = (1e-3 * archive.std(axis=0) + 1e-8) * rng.standard_normal(first.shape)
     moves[~independent] = length * (first - second) + jitter
-    return moves, independent, -rng.standard_exponential(shape), mixture.arrays()
+    return Plan(moves, independent, -rng.standard_exponential(shape), *mixture.arrays())

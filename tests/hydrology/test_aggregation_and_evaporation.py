@@ -4,8 +4,9 @@ import pytest
 import xarray as xr
 
 import sistercube as sc
-from sistercube.hydrology import to_monthly
+from sistercube.hydrology import to_daily, to_monthly
 from sistercube.hydrology.evaporation import oudin
+from sistercube.hydrology.record import as_record
 from tests.hydrology.catchment import TRUE, catchment, plain_gr2m, plain_gr4j, stations, with_value
 
 RECORD = catchment()
@@ -107,3 +108,17 @@ def test_monthly_volumes_allow_for_each_months_length():
     depth = plain_gr2m(monthly["precipitation"].values, monthly["pet"].values, 300, 0.9)
     np.testing.assert_allclose(sisters[0], depth / monthly["time"].dt.days_in_month, rtol=1e-9)
     assert sisters["warmup"].sum() == 12
+
+
+def test_hours_add_up_to_the_local_day():
+    time = pd.date_range("2001-01-01", periods=72, freq="h", tz="Etc/GMT-10")
+    values = np.arange(72.0)
+    table = pd.DataFrame(dict.fromkeys(("precipitation", "observed", "temperature"), values), time)
+    record = as_record(table.drop(time[50]))
+    record["precipitation"].attrs["units"], record["observed"].attrs["units"] = "mm/h", "m3/s"
+    days = to_daily(record)
+    assert days.indexes["time"].equals(pd.date_range("2001-01-01", periods=3))
+    assert days["precipitation"].attrs["units"] == "mm d-1"
+    np.testing.assert_array_equal(days["precipitation"], [276, 852, np.nan])
+    for name in ("observed", "temperature"):
+        np.testing.assert_array_equal(days[name], [11.5, 35.5, np.nan])

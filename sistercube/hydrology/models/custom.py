@@ -10,8 +10,7 @@ from sistercube.cube.checks import whole_number
 from sistercube.cube.names import METHOD_DIMS, REPETITION
 from sistercube.cube.units import parse
 from sistercube.errors import InputError, Status
-from sistercube.hydrology.box import read_bounds
-from sistercube.hydrology.definition import Definition, Parameter
+from sistercube.hydrology.models.definition import Definition, Parameter, read_bounds
 
 
 class Model(Definition):
@@ -81,7 +80,7 @@ class Model(Definition):
 
     def _check_names(self) -> None:
         for name in self.names:
-            if name in (*self.inputs, *METHOD_DIMS, REPETITION, "status"):
+            if name in (*self.inputs, *METHOD_DIMS, REPETITION, "status", "message"):
                 raise InputError(
                     f"the parameter {name!r} of {self.name} has the name of an input or of a "
                     "coordinate of the result; rename it"
@@ -103,11 +102,12 @@ class Model(Definition):
         bounds = {parameter.name: parameter.bounds for parameter in self.parameters}
         return f"Model({self.name}, bounds={bounds}, inputs={list(self.inputs)})"
 
-    def run(self, values: np.ndarray, forcing: np.ndarray) -> np.ndarray:
-        flow = np.empty((values.shape[1], forcing.shape[1]))
+    def run(
+        self, values: np.ndarray, stores: np.ndarray, forcing: np.ndarray, flow: np.ndarray, at: int
+    ) -> None:
         for index, own in enumerate(values.T):
-            flow[index] = self._call(own, forcing[:, :, index % forcing.shape[2]])
-        return flow
+            series = forcing if forcing.ndim == 2 else forcing[:, :, index]
+            flow[index, at : at + len(forcing)] = self._call(own, series.T)
 
     def _call(self, values: np.ndarray, forcing: np.ndarray) -> np.ndarray:
         # Copies, since a function that changed its inputs would spoil the next sister's.

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,17 +16,18 @@ from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.names import REPETITION, SISTER, TIME, describe, is_lazy, listing, problem_dims
 from sistercube.cube.periods import PeriodLike, period_mask, period_text, sortable_times
 from sistercube.cube.problems import Output, map_problems, problem_coords
+from sistercube.cube.quantities import quantity_of
 from sistercube.cube.seeds import checked_seed, repetition_labels
 from sistercube.cube.time import index_of
 from sistercube.errors import InputError, warn
-from sistercube.hydrology.box import Bounds, Box
-from sistercube.hydrology.calibration import Calibration
-from sistercube.hydrology.definition import Definition
-from sistercube.hydrology.diagnostics import calibration_warnings
-from sistercube.hydrology.forcing import ForcingCheck, numbered, worst_over_sisters
+from sistercube.hydrology.calibration.bounds import Bounds
+from sistercube.hydrology.calibration.diagnostics import calibration_warnings
+from sistercube.hydrology.calibration.settings import Settings
+from sistercube.hydrology.calibration.task import Calibration
+from sistercube.hydrology.forcing import ForcingCheck, extremes_over_sisters
 from sistercube.hydrology.models import resolve_model
+from sistercube.hydrology.models.definition import Definition
 from sistercube.hydrology.record import as_record, model_inputs, to_model_units, warmup_steps
-from sistercube.hydrology.settings import Settings
 from sistercube.storage.versions import FORMAT_VERSION
 
 _FIT = {
@@ -55,7 +56,7 @@ def sample_parameters(
     period: PeriodLike = None,
     n_sisters: int = 1000,
     method: str = "posterior",
-    bounds: Bounds | None = None,
+    bounds: Mapping[str, Any] | None = None,
     warmup: int | None = None,
     repetitions: int | None = None,
     seed: int = 0,
@@ -77,7 +78,8 @@ def sample_parameters(
         problems. Without units, water is in mm per step and temperature in °C. Forcing that has a
         `sister` dimension is averaged over it.
     period
-        The calibration period. The model always runs from the record's first step.
+        The calibration period. The model runs from the record's first step, and starts again with a
+        new warm-up after a long gap in the forcing.
     n_sisters
         How many parameter sets to draw.
     method
@@ -131,11 +133,10 @@ def sample_parameters(
     units = record["observed"].attrs.get("units") if "observed" in record else None
     task = Calibration(
         model,
-        Box(model, bounds),
+        Bounds(model, bounds),
         settings,
-        ForcingCheck(model, record),
+        ForcingCheck(model, record, warmup_steps(model, record, warmup)),
         sortable_times(index_of(record)),
-        warmup_steps(model, record, warmup),
         checked_seed(seed),
         units_known=units is not None,
     )
@@ -146,13 +147,9 @@ def sample_parameters(
             period_mask(period, record, "calibration period"), record, "the periods", "the record"
         ),
         "repetition": _repetitions(record, repetitions),
-        **numbered(
-            "input", [a.mean(SISTER, skipna=False) if SISTER in a.dims else a for a in inputs]
-        ),
     }
-    if any(SISTER in array.dims for array in inputs):
-        arrays |= numbered("worst", [worst_over_sisters(array) for array in inputs])
-    parameters = _draw_all(task, arrays, record)
+    parameters = _draw_all(task, arrays, inputs, record)
+    parameters.coords["calibration_period"] = _period_texts(period, record)
     parameters.attrs = _provenance(task, period, units)
     if not is_lazy(parameters):
         warn_of_statuses(parameters["status"])
@@ -170,7 +167,7 @@ def _check_method(task: Calibration) -> None:
                 "flow_transform= and autocorrelation="
             )
         return
-    for name, (low, high) in task.box.bounds.items():
+    for name, (low, high) in task.bounds.ends.items():
         if math.isinf(high - low):
             raise InputError(
                 f"method {settings.method!r} needs finite bounds for {name} of {model.name}; give "
@@ -190,6 +187,13 @@ def _observed(task: Calibration, record: xr.Dataset) -> xr.DataArray:
     observed = as_array(record, "observed", "the observations")
     if SISTER in observed.dims:
         raise InputError("observed has a 'sister' dimension; give one series for each problem")
+    quantity = quantity_of(observed)
+    if quantity.signed and task.model.units is not None:
+        raise InputError(
+            f"{task.model.name} simulates discharge, but observed is a {quantity} "
+            f"({observed.attrs.get('units', 'no unit')}); convert it with a rating curve or, if it "
+            "is discharge, give its unit with --units observed=UNIT (units= in Python)"
+        )
     return to_model_units(task.model, observed).reset_coords(drop=True)
 
 
@@ -209,7 +213,7 @@ def _repetitions(record: xr.Dataset, repetitions: int | None) -> xr.DataArray:
 
 def _descriptions(task: Calibration) -> tuple[dict[str, dict], dict[str, dict]]:
     """The attributes of what each sister gets, and of what each problem gets."""
-    model, free = task.model, [parameter.name for parameter in task.box.free]
+    model, free = task.model, [parameter.name for parameter in task.bounds.free]
     drawn = {p.name: describe(p.long_name, p.units) for p in model.parameters}
     if task.by_gibbs:
         drawn["error_variance"] = describe("variance of the regression's errors")
@@ -219,14 +223,19 @@ def _descriptions(task: Calibration) -> tuple[dict[str, dict], dict[str, dict]]:
         if task.settings.method == "posterior":
             for kind in ("r_hat", "effective_sample_size"):
                 told[f"{kind}_{name}"] = describe(f"{_CHAINS[kind]} of {name}")
-        if math.isfinite(np.ptp(task.box.bounds[name])):
+        if math.isfinite(np.ptp(task.bounds.ends[name])):
             told[f"on_bound_{name}"] = describe(f"bound on which {name} is piled") | _ON_BOUND
     return drawn, told
 
 
-def _draw_all(task: Calibration, arrays: dict[str, xr.DataArray], record: xr.Dataset) -> xr.Dataset:
+def _draw_all(
+    task: Calibration,
+    arrays: dict[str, xr.DataArray],
+    inputs: dict[str, xr.DataArray],
+    record: xr.Dataset,
+) -> xr.Dataset:
     drawn, told = _descriptions(task)
-    problems = problem_dims(*arrays.values())
+    problems = problem_dims(*arrays.values(), *inputs.values())
     described = problem_coords(problems, record)
     for name in drawn.keys() & (told.keys() | described.keys()):
         raise InputError(
@@ -238,36 +247,52 @@ def _draw_all(task: Calibration, arrays: dict[str, xr.DataArray], record: xr.Dat
     outputs |= {
         n: Output(dtype="int8" if "flag_values" in a else "float64") for n, a in told.items()
     }
-    sizes = {dim: size for array in arrays.values() for dim, size in array.sizes.items()}
+    sizes = {**record.sizes, **arrays["repetition"].sizes, **arrays["period"].sizes}
+    means = {n: a.mean(SISTER, skipna=False) if SISTER in a.dims else a for n, a in inputs.items()}
+    averaged = any(SISTER in array.dims for array in inputs.values())
     # A river takes about a second: enough tasks to keep workers busy, but not one for every cell.
     per_task = 64 if task.by_gibbs else min(1 + math.prod(sizes[d] for d in problems) // 128, 16)
     parameters = map_problems(
         task,
-        arrays,
+        {
+            **arrays,
+            "inputs": means,
+            "extremes": extremes_over_sisters(inputs) if averaged else None,
+        },
         outputs,
         problems=problems,
+        explain=True,
         problems_per_task=per_task,
         coords={**{n: c for n, c in described.items() if n not in told}, SISTER: np.arange(count)},
     )
     for name, attrs in (drawn | told).items():
         parameters.variables[name].attrs = attrs
-    return parameters.set_coords([*told, "status"])
+    return parameters.set_coords([*told, "status", "message"])
+
+
+def _period_texts(period: PeriodLike, record: xr.Dataset) -> xr.Variable:
+    """Each problem's period, by which later sisters know the holes in it."""
+    if isinstance(period, xr.DataArray):
+        given = match_problems(period, record, "the periods", "the record").variable
+    else:
+        given = xr.Variable((), period_text(period))
+    texts = np.array([str(text) for text in given.values.flat], object).reshape(given.shape)
+    return xr.Variable(given.dims, texts, describe("calibration period"))
 
 
 def _provenance(task: Calibration, period: PeriodLike, units: str | None) -> dict[Hashable, Any]:
     bounds = {
         name: [end if math.isfinite(end) else None for end in ends]
-        for name, ends in task.box.bounds.items()
+        for name, ends in task.bounds.ends.items()
     }
-    text = "per problem" if isinstance(period, xr.DataArray) else period_text(period)
-    settings = task.settings.in_use() | {"period": text}
+    settings = task.settings.in_use() | {"period": period_text(period)}
     attrs: dict[Hashable, Any] = {
         "title": f"parameters of the sisters of {task.model.name}",
         "format_version": FORMAT_VERSION,
         "sistercube_version": __version__,
         "model": task.model.name,
         "method": task.settings.method,
-        "warmup": task.warmup,
+        "warmup": task.check.warmup,
         "seed": task.seed,
         "bounds": json.dumps(bounds),
         "settings": json.dumps(settings, default=np.generic.item),

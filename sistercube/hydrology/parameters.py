@@ -11,8 +11,7 @@ import xarray as xr
 from sistercube.cube.names import SISTER, describe, listing, problem_dims
 from sistercube.cube.seeds import key
 from sistercube.errors import InputError
-from sistercube.hydrology.box import check_limits
-from sistercube.hydrology.definition import Definition
+from sistercube.hydrology.models.definition import Definition
 from sistercube.storage.versions import FORMAT_VERSION
 
 # What PyMC, ArviZ and pandas call the dimensions that run over parameter sets.
@@ -40,7 +39,7 @@ def as_parameters(model: Definition, given: Any) -> xr.Dataset:
         if array.dtype.kind not in "fiu":
             raise InputError(f"the parameter {array.name} holds {array.dtype}; give numbers")
         if array.chunks is None:
-            check_limits(f"the parameter {array.name}", array.values, parameter.limits, model)
+            model.check_limits(f"the parameter {array.name}", array.values, parameter.limits)
             _check_finite(array)
     return dataset
 

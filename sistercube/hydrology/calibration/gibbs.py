@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from sistercube.errors import InputError, Status
-from sistercube.hydrology.convergence import convergence
+from sistercube.hydrology.calibration.diagnostics import convergence
+from sistercube.hydrology.calibration.objective import Draws, Objective
+from sistercube.hydrology.calibration.settings import Settings
 from sistercube.hydrology.models.polynomial import Polynomial
-from sistercube.hydrology.settings import Settings
-from sistercube.hydrology.target import Draws, Target
-from sistercube.kernels.sampler import gibbs_variances
+from sistercube.kernels.runoff.sampler import gibbs_variances
 
 _CHAINS = 4
 _BURN_IN = 50
@@ -22,46 +22,47 @@ _LEAST_LENGTH = 250
 _MOST_LENGTHENING = 256
 
 
-def sample_gibbs(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
+def sample_gibbs(objective: Objective, settings: Settings, rng: np.random.Generator) -> Draws:
     """Draw coefficients and error variance. Bounds, where given, truncate the posterior."""
-    box = target.box
-    regression = _least_squares(target)
-    low, high = box.low[box.rows], box.high[box.rows]
+    bounds = objective.bounds
+    regression = _least_squares(objective)
+    low, high = bounds.low[bounds.rows], bounds.high[bounds.rows]
     least = length = max(math.ceil(settings.n_sisters / _CHAINS), _LEAST_LENGTH)
     while True:
-        draws, variances = _chains(*regression, len(target.used), length, rng)
+        draws, variances = _chains(*regression, len(objective.used), length, rng)
         inside = np.flatnonzero(((draws >= low) & (draws <= high)).all(axis=2))
         if len(inside) >= settings.n_sisters:
             break
         if length >= least * _MOST_LENGTHENING:
             raise InputError(
-                f"bounds= (--bounds) leave out nearly all of the posterior of {target.model.name}, "
-                f"which centres on {np.round(regression[0], 4).tolist()}; widen them",
+                f"bounds= (--bounds) leave out nearly all of the posterior of "
+                f"{objective.model.name}, which centres on {np.round(regression[0], 4).tolist()}; "
+                "widen them",
                 Status.FAILED,
             )
         length *= 4
 
     chosen = inside[: settings.n_sisters]
-    values = np.repeat(box.low[:, None], settings.n_sisters, axis=1)
-    values[box.rows] = draws.reshape(-1, len(low))[chosen].T
+    values = np.repeat(bounds.low[:, None], settings.n_sisters, axis=1)
+    values[bounds.rows] = draws.reshape(-1, len(low))[chosen].T
     r_hat, effective = convergence(draws.transpose(2, 0, 1))
-    notes = {
+    diagnostics = {
         "error_variance": variances.ravel()[chosen],
         "r_hat": r_hat,
         "effective_sample_size": effective,
         "acceptance_rate": len(inside) / variances.size,
         "generations": _BURN_IN + length,
     }
-    return Draws(values, notes)
+    return Draws(values, diagnostics)
 
 
-def _least_squares(target: Target) -> tuple[np.ndarray, np.ndarray, float]:
+def _least_squares(objective: Objective) -> tuple[np.ndarray, np.ndarray, float]:
     """The estimate, a square root of (X'X)⁻¹, and the residual sum of squares."""
-    model, box = target.model, target.box
+    model, bounds = objective.model, objective.bounds
     assert isinstance(model, Polynomial)
-    design = model.design(target.forcing[:, target.used, 0])
-    response = target.observed - design @ np.where(box.low == box.high, box.low, 0)
-    design = design[:, box.rows]
+    design = model.design(objective.forcing[objective.used])
+    response = objective.observed - design @ np.where(bounds.low == bounds.high, bounds.low, 0)
+    design = design[:, bounds.rows]
     size = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     left, singular, right = np.linalg.svd(design / size, full_matrices=False)
     if singular[-1] <= 1e-12 * singular[0]:

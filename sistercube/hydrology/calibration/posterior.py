@@ -9,13 +9,12 @@ import math
 
 import numpy as np
 
-from sistercube.hydrology.convergence import convergence
-from sistercube.hydrology.definition import CompiledModel
-from sistercube.hydrology.proposals import plan_moves
-from sistercube.hydrology.search import PERFECT_FIT, Search, search
-from sistercube.hydrology.settings import Settings
-from sistercube.hydrology.target import BLOCK, Draws, Target
-from sistercube.kernels.sampler import compiled_advance, decide, propose
+from sistercube.hydrology.calibration.diagnostics import convergence
+from sistercube.hydrology.calibration.objective import Draws, Objective
+from sistercube.hydrology.calibration.proposals import plan_moves
+from sistercube.hydrology.calibration.search import PERFECT_FIT, Search, search
+from sistercube.hydrology.calibration.settings import Settings
+from sistercube.kernels.runoff.sampler import BLOCK, Chains, Plan, advance, decide, propose
 
 CHAINS = BLOCK
 _R_HAT_GOAL = 1.03  # Well inside the 1.05 at which we warn.
@@ -25,21 +24,23 @@ _BURN_IN_ROUNDS = 4
 _NEGLIGIBLE_MODE = 15  # Log likelihood below the best: a millionth, and then some.
 
 
-def sample_posterior(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
+def sample_posterior(objective: Objective, settings: Settings, rng: np.random.Generator) -> Draws:
     """Find the best fit, burn in from wide around it, run to convergence and thin."""
-    searches = search(target, "nse", 1e-3, rng)
+    searches = search(objective, "nse", 1e-3, rng)
     autocorrelation = settings.autocorrelation
     if autocorrelation is None:
-        autocorrelation = _error_autocorrelation(target, searches[0].best)
-    sample_size = _likelihood_size(target, autocorrelation)
-    archive, state = _start(target, searches, sample_size, rng)
+        autocorrelation = _error_autocorrelation(objective, searches[0].best)
+    sample_size = _likelihood_size(objective, autocorrelation)
+    archive, chains = _start(objective, searches, sample_size, rng)
 
-    length = min(10 + 6 * len(target.box.free), settings.max_generations // (2 * _BURN_IN_ROUNDS))
+    length = min(
+        10 + 6 * len(objective.bounds.free), settings.max_generations // (2 * _BURN_IN_ROUNDS)
+    )
     for _ in range(_BURN_IN_ROUNDS):
-        recent = _run_round(target, state, archive, length, rng)
+        recent = _run_round(objective, chains, archive, length, rng)
         archive = recent[length // 4 :].reshape(-1, archive.shape[1])
     draws, r_hat, effective, generations = _converge(
-        target, settings, state, archive, _BURN_IN_ROUNDS * length, rng
+        objective, settings, chains, archive, _BURN_IN_ROUNDS * length, rng
     )
 
     # Even spacing along each chain in turn; shuffled, so that any share of the sisters is fair.
@@ -47,20 +48,20 @@ def sample_posterior(target: Target, settings: Settings, rng: np.random.Generato
     chosen = ((np.arange(settings.n_sisters) + 0.5) * len(by_chain) / settings.n_sisters).astype(
         int
     )
-    notes = {
+    diagnostics = {
         "r_hat": r_hat,
         "effective_sample_size": effective,
         "acceptance_rate": float(np.diff(draws, axis=0).any(axis=2).mean()),
         "generations": generations,
         "error_autocorrelation": autocorrelation,
     }
-    return Draws(target.box.values(_unit(by_chain[rng.permutation(chosen)])), notes)
+    return Draws(objective.bounds.values(_unit(by_chain[rng.permutation(chosen)])), diagnostics)
 
 
 def _converge(
-    target: Target,
+    objective: Objective,
     settings: Settings,
-    state: tuple,
+    chains: Chains,
     archive: np.ndarray,
     spent: int,
     rng: np.random.Generator,
@@ -68,12 +69,12 @@ def _converge(
     """The draws (generation, chain, free parameter), their diagnostics, and the generations run."""
     wanted = max(settings.n_sisters, _LEAST_EFFECTIVE_DRAWS)
     length = math.ceil(_LEAST_THINNING * wanted / CHAINS)
-    history = np.empty((0, *state[0].shape))
+    history = np.empty((0, *chains.position.shape))
     while True:
         length = min(length, settings.max_generations - spent)
         # Each time that the chains fall short, more of their beginning counts as burn-in.
         kept = history[len(history) // 6 :]
-        history = np.concatenate([kept, _run_round(target, state, archive, length, rng)])
+        history = np.concatenate([kept, _run_round(objective, chains, archive, length, rng)])
         spent += length
         r_hat, effective = convergence(history.transpose(2, 1, 0))
         converged = r_hat.max() < _R_HAT_GOAL and effective.min() >= wanted
@@ -91,34 +92,34 @@ def _position(unit: np.ndarray) -> np.ndarray:
     return np.log(unit / (1 - unit))
 
 
-def _error_autocorrelation(target: Target, best: np.ndarray) -> float:
+def _error_autocorrelation(objective: Objective, best: np.ndarray) -> float:
     """The lag-one autocorrelation of the best fit's errors, over steps that are neighbours."""
-    error = target.flows(best[None])[0] - target.observed
+    error = objective.flows(best[None])[0] - objective.observed
     error -= error.mean()
-    neighbours = np.diff(target.used) == 1
+    neighbours = np.diff(objective.used) == 1
     if not neighbours.any() or not error.any():
         return 0.0
     covariance = np.mean((error[1:] * error[:-1])[neighbours])
     return float(np.clip(covariance / np.mean(error**2), 0, 0.999))
 
 
-def _likelihood_size(target: Target, autocorrelation: float) -> float:
+def _likelihood_size(objective: Objective, autocorrelation: float) -> float:
     """n(1 - ρ)/(1 + ρ), but five for each parameter: with fewer, the prior would drown the data."""
-    count = len(target.used)
+    count = len(objective.used)
     effective = count * (1 - autocorrelation) / (1 + autocorrelation)
-    return float(min(count, max(effective, 5 * len(target.box.free))))
+    return float(min(count, max(effective, 5 * len(objective.bounds.free))))
 
 
 def _start(
-    target: Target, searches: list[Search], sample_size: float, rng: np.random.Generator
-) -> tuple[np.ndarray, tuple]:
+    objective: Objective, searches: list[Search], sample_size: float, rng: np.random.Generator
+) -> tuple[np.ndarray, Chains]:
     """A first archive, and chains spread wider than the posterior, as R-hat requires.
 
-    A search shrinks its population from the whole box to a point. The chains take over at the
+    A search shrinks its population from the whole unit cube to a point. The chains take over at the
     generation where it is still a few times as wide as the posterior, from every search that ended
     at a mode worth a look.
     """
-    free = len(target.box.free)
+    free = len(objective.bounds.free)
     least = max(searches[0].losses.min(), PERFECT_FIT)
     archives, starts = [], []
     for found in searches:
@@ -133,28 +134,29 @@ def _start(
     archive = _position(np.vstack(archives))
     position = _position(np.stack(starts, axis=1).reshape(-1, free)[:CHAINS])
     # With no density yet, each chain accepts its own starting point and so gains one.
-    state = (position, np.full(CHAINS, -np.inf), sample_size, PERFECT_FIT * target.variation)
-    _, _, thresholds, mixture = plan_moves(archive, (1, CHAINS), rng)
-    _advance(target, state, (np.zeros((1, CHAINS, free)), np.array([False]), thresholds, mixture))
-    return archive, state
+    densities = np.full(CHAINS, -np.inf), np.empty(CHAINS)
+    chains = Chains(position, *densities, sample_size, PERFECT_FIT * objective.variation)
+    mixture = np.ones(0), np.ones((0, free)), np.ones((0, free, free))
+    stay = Plan(np.zeros((1, CHAINS, free)), np.array([False]), np.zeros((1, CHAINS)), *mixture)
+    _advance(objective, chains, stay)
+    return archive, chains
 
 
 def _run_round(
-    target: Target, state: tuple, archive: np.ndarray, length: int, rng: np.random.Generator
+    objective: Objective, chains: Chains, archive: np.ndarray, length: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Advance the chains, and give their positions (generation, chain, free parameter)."""
     plan = plan_moves(archive, (length, CHAINS), rng)
-    _advance(target, state, plan)
-    return plan[0]
+    _advance(objective, chains, plan)
+    return plan.moves
 
 
-def _advance(target: Target, state: tuple, plan: tuple) -> None:
-    position, (moves, independent, *_) = state[0], plan
-    unit = _unit(position)
-    if target.in_kernel:
-        assert isinstance(target.model, CompiledModel)
-        compiled_advance()(target.model.kernel, target.kernel_problem(unit), state, plan)
+def _advance(objective: Objective, chains: Chains, plan: Plan) -> None:
+    chains.mixture_density[:] = np.nan
+    points = np.empty(chains.position.shape)
+    if objective.in_kernel:
+        objective.call_kernel(advance, chains, plan, points, np.empty(CHAINS))
         return
-    for generation in range(len(moves)):
-        propose(position, moves[generation], independent[generation], unit)
-        decide(state, plan, generation, unit, target.squared_error(unit))
+    for generation, moves in enumerate(plan.moves):
+        propose(chains.position, moves, plan.independent[generation], points)
+        decide(chains, plan, generation, points, objective.squared_error(points))

@@ -1,0 +1,1 @@
+"""Drawing parameter sets: `sampling` on labelled data, `task` for one problem, and the samplers."""

@@ -1,0 +1,119 @@
+"""Can a calibration be trusted? The chains' convergence, and the warnings that users get."""
+
+import json
+from functools import lru_cache
+
+import numpy as np
+import xarray as xr
+
+from sistercube.cube.faults import problem_name
+from sistercube.cube.names import listing
+
+_R_HAT_LIMIT = 1.05
+_LEAST_EFFECTIVE_DRAWS = 100
+_WORSE_THAN_THE_MEAN = -0.005  # A model that is the mean flow scores zero, give or take noise.
+
+
+def calibration_warnings(parameters: xr.Dataset) -> list[str]:
+    """What deserves a look in computed parameters: one message for each kind of trouble."""
+    messages = []
+    model = parameters.attrs.get("model", "the model")
+    if "r_hat" in parameters.coords:
+        r_hat, size = parameters["r_hat"], parameters["effective_sample_size"]
+        unsettled = (r_hat >= _R_HAT_LIMIT) | (size < _LEAST_EFFECTIVE_DRAWS)
+        if unsettled.any():
+            messages.append(
+                f"the sampler did not converge{_where(unsettled)}: R-hat is "
+                f"{float(r_hat.max()):.2f} (it should be below {_R_HAT_LIMIT}) and the effective "
+                f"sample size {float(size.min()):.0f}. Try a larger max_generations=, narrower "
+                "bounds= (--bounds), or fixing a parameter that the data cannot tell"
+            )
+    for name, ends in json.loads(parameters.attrs.get("bounds", "{}")).items():
+        for side, word, end in zip((-1, 1), ("lower", "upper"), ends, strict=True):
+            flag = parameters.coords.get(f"on_bound_{name}")
+            if flag is not None and (flag == side).any():
+                messages.append(
+                    f"{name} is piled on its {word} bound, {end:g}{_where(flag == side)}. Try "
+                    f"wider bounds= (--bounds {name}=LOW:HIGH); if it follows, it makes up "
+                    f"for biased forcing or for a process that {model} lacks"
+                )
+    nse = parameters.coords.get("calibration_nse")
+    if nse is not None and (nse < _WORSE_THAN_THE_MEAN).any():
+        remedy = {"gr4j": "cemaneige-gr4j if snow matters"}.get(model, "another model")
+        if parameters.attrs.get("method") == "random":
+            remedy = "keep= or another method= (--method)"
+        messages.append(
+            f"{model} fits worse than the mean flow{_where(nse < _WORSE_THAN_THE_MEAN)}: the mean "
+            f"sister's NSE in calibration is {float(nse.min()):.2f}. Check the units and dates of "
+            f"forcing and discharge, and try {remedy}"
+        )
+    return messages
+
+
+def _where(flagged: xr.DataArray) -> str:
+    if not flagged.dims:
+        return ""
+    places = (dict(zip(flagged.dims, at, strict=True)) for at in np.argwhere(flagged.values))
+    return f" at {listing(problem_name(flagged, place) for place in places)}"
+
+
+def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each parameter's R-hat and effective sample size, from draws (parameter, chain, draw).
+
+    They are the rank-normalised split R-hat and the bulk size of Vehtari et al. (2021).
+    """
+    half = draws.shape[2] // 2
+    split = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+    bulk = _normal_scores(split)
+    tails = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
+    # Chains that never moved have no variance within: they have not converged.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat, size = np.maximum(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)
+    return np.where(np.isnan(r_hat), np.inf, r_hat), np.where(np.isnan(size), 1, size)
+
+
+@lru_cache(maxsize=8)
+def _score_table(size: int) -> np.ndarray:
+    """The normal score of every whole and half rank from 1 to ``size``."""
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    scores = np.empty((len(draws), draws[0].size))
+    table = _score_table(draws[0].size)
+    for values, result in zip(draws.reshape(scores.shape), scores, strict=True):
+        order = np.argsort(values)
+        ranked = values[order]
+        # Rejected proposals repeat a value, and ties share their mean rank.
+        edges = np.flatnonzero(np.concatenate([[True], ranked[1:] != ranked[:-1], [True]]))
+        result[order] = np.repeat(table[edges[:-1] + edges[1:] - 1], edges[1:] - edges[:-1])
+    return scores.reshape(draws.shape)
+
+
+def _variances(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean variance within chains, and the estimate of the whole posterior's."""
+    length = chains.shape[2]
+    within = chains.var(axis=2, ddof=1).mean(axis=1)
+    return within, within * (length - 1) / length + chains.mean(axis=2).var(axis=1, ddof=1)
+
+
+def _r_hat(chains: np.ndarray) -> np.ndarray:
+    within, whole = _variances(chains)
+    return np.sqrt(whole / within)
+
+
+def _effective_size(chains: np.ndarray) -> np.ndarray:
+    _, count, length = chains.shape
+    padded = 1 << (2 * length - 1).bit_length()
+    spectrum = np.fft.rfft(chains - chains.mean(axis=2, keepdims=True), padded)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    covariance = np.fft.irfft(power, padded)[:, :length] / length
+    within, whole = _variances(chains)
+    correlation = 1 - (within[:, None] - covariance) / whole[:, None]
+    correlation[:, 0] = 1
+    # Geyer's rule: add up pairs of lags for as long as they are positive, and never let them rise.
+    pairs = correlation[:, : length - 1 : 2] + correlation[:, 1::2]
+    time = 2 * np.maximum(np.minimum.accumulate(pairs, axis=1), 0).sum(axis=1) - 1
+    return count * length / np.maximum(time, 1 / np.log10(count * length))
