@@ -1,4 +1,4 @@
-"""Warnings for what a lazy computation could only record: statuses and lost sisters."""
+"""The problems that failed, in words."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.execution import inside_task
-from sistercube.cube.names import STATION, TIME
+from sistercube.cube.names import STATION
 from sistercube.errors import Status, warn
 
 MEANINGS = {
@@ -39,7 +39,8 @@ def status_lines(status: xr.DataArray, reasons: xr.DataArray | None = None) -> l
     for index in map(tuple, found[:_MOST_LISTED]):
         name = problem_name(status, dict(zip(status.dims, index, strict=True))) or "the result"
         flag = Status(status.values[index])
-        reason = MEANINGS[flag] if reasons is None else reasons.values[index].splitlines()[0]
+        told = "" if reasons is None else reasons.values[index]
+        reason = told.splitlines()[0] if isinstance(told, str) and told else MEANINGS[flag]
         lines.append(f"{name} is {flag.name.lower()}: {reason}")
     if len(found) > _MOST_LISTED:
         lines.append(f"{len(found) - _MOST_LISTED} more problems failed; see 'status'")
@@ -49,19 +50,8 @@ def status_lines(status: xr.DataArray, reasons: xr.DataArray | None = None) -> l
     return lines
 
 
-def warn_of_statuses(status: xr.DataArray) -> None:
+def warn_of_statuses(status: xr.DataArray, reasons: xr.DataArray | None = None) -> None:
     """Warn of the problems that are not ok."""
     if not inside_task():  # A run tells of all its problems together, at its end.
-        for line in status_lines(status):
+        for line in status_lines(status, reasons):
             warn(line)
-
-
-def warn_of_lost_sisters(sister_count: xr.DataArray, n_sisters: int) -> None:
-    """Warn where the mean holds some of the sisters but not all."""
-    short = int(((sister_count > 0) & (sister_count < n_sisters)).sum().compute())
-    if short:
-        steps = "steps" if sister_count.dims == (TIME,) else "steps, over all problems"
-        warn(
-            f"some of the {n_sisters} sisters are missing at {short} {steps}; the bands there "
-            "average the others. See 'sister_count'"
-        )

@@ -62,8 +62,3 @@ def intervals(probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
 def quantile_coordinate(probabilities: np.ndarray) -> xr.Variable:
     """The `quantile` coordinate."""
     return xr.Variable(QUANTILE, probabilities, describe("non-exceedance probability", "1"))
-
-
-def mirror(cube: xr.Variable) -> xr.Variable:
-    """Put the value at 1 − p in the place of p."""
-    return cube.isel({QUANTILE: slice(None, None, -1)})

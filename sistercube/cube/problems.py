@@ -260,6 +260,8 @@ def first_fault(*statuses: xr.DataArray) -> xr.DataArray:
 def first_message(*messages: xr.DataArray | xr.Variable) -> xr.DataArray:
     """For each problem, the first of several steps' messages that is not empty."""
     variables = [getattr(message, "variable", message) for message in messages]
+    if any(v.chunks is not None for v in variables):  # Dask cannot choose chunks for objects.
+        variables = [v.chunk() if v.chunks is None else v for v in variables]
     found = xr.apply_ufunc(_first_text, *variables, dask="parallelized", output_dtypes=[object])
     return xr.DataArray(found.data, dims=found.dims, attrs=describe("why the problem failed"))
 

@@ -13,7 +13,7 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from sistercube.cube.arrays import without_pint
 from sistercube.cube.execution import stream
-from sistercube.cube.faults import warn_of_lost_sisters, warn_of_statuses
+from sistercube.cube.faults import warn_of_statuses
 from sistercube.errors import InputError
 from sistercube.storage.cf import as_cf
 from sistercube.storage.files import append_checksum, whole_file
@@ -27,7 +27,7 @@ def save(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> No
 
     Lazy variables are computed together, chunk by chunk, and written by the calling process, so
     they may be larger than memory. A file that is there already is replaced only once the new one
-    is complete. Problems whose `status` is not ok, and missing sisters, are warned of.
+    is complete. Problems whose `status` is not ok are warned of.
 
     Parameters
     ----------
@@ -52,13 +52,9 @@ def save(dataset: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> No
             "own .save()"
         )
     write(dataset, path)
-    if {"status", "sister_count"} & set(dataset.variables):
+    if "flag_meanings" in getattr(dataset.variables.get("status"), "attrs", ()):
         with xr.open_dataset(path, engine="netcdf4") as written:
-            if "flag_meanings" in getattr(written.get("status"), "attrs", ()):
-                warn_of_statuses(written["status"])
-            if "n_sisters" in getattr(written.get("sister_count"), "attrs", ()):
-                count = written["sister_count"]
-                warn_of_lost_sisters(count, int(count.attrs["n_sisters"]))
+            warn_of_statuses(written["status"], written.get("message"))
 
 
 def write(dataset: xr.Dataset, path: str | os.PathLike[str], *, compress: bool = False) -> None:
