@@ -17,21 +17,20 @@ _VARIABLES = {
 }
 #: The first that a file has is used. ERA5-Land's own is known to be far too high.
 _EVAPORATIONS = (
-    "potential_evaporation_sum_FAO_PENMAN_MONTEITH",
+    "potential_evaporation_sum_fao_penman_monteith",
     "potential_evaporation_sum",
-    "potential_evaporation_sum_ERA5_LAND",
+    "potential_evaporation_sum_era5_land",
 )
+_SIGNATURE = ("total_precipitation_sum", "temperature_2m_mean")
 _OTHER_STATISTIC = re.compile(r"(dewpoint|snow_depth|surface_|[uv]_component|volumetric)\w+")
 
 
 def has_its_names(names: Iterable[str]) -> bool:
-    return {"total_precipitation_sum", "temperature_2m_mean"} <= set(names)
+    return set(_SIGNATURE) <= set(names)
 
 
 def recognises(file: File) -> bool:
-    return "total_precipitation_sum" in file.head and has_its_names(
-        re.findall(r"\w+", file.head.lstrip().partition("\n")[0])
-    )
+    return file.header_row(*_SIGNATURE) is not None
 
 
 def read(file: File) -> Source:
@@ -42,13 +41,13 @@ def read(file: File) -> Source:
 
 def describe(source: Source) -> None:
     """Give Caravan's own variables their meaning, and their unit unless the file states it."""
-    names = [series.name for series in source.series]
+    names = [series.name.lower() for series in source.series]
     evaporation = next((name for name in _EVAPORATIONS if name in names), "")
     known = _VARIABLES | dict.fromkeys(_EVAPORATIONS, (OTHER, "mm")) | {evaporation: ("pet", "mm")}
-    for series in source.series:
-        if series.name in known:
-            series.quantity, unit = known[series.name]
+    for name, series in zip(names, source.series, strict=True):
+        if name in known:
+            series.quantity, unit = known[name]
             series.unit = series.unit or unit
             series.origin = OBSERVED if series.quantity == DISCHARGE else None
-        elif _OTHER_STATISTIC.fullmatch(series.name):
+        elif _OTHER_STATISTIC.fullmatch(name):
             series.quantity = OTHER

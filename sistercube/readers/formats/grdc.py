@@ -6,40 +6,44 @@ import numpy as np
 
 from sistercube.errors import InputError, warn
 from sistercube.readers.formats.common.file import File
-from sistercube.readers.formats.common.rows import Rows, split, to_float
+from sistercube.readers.formats.common.rows import Rows, split_header, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.source import Source
 
-_HEADER = re.compile(r'^"?YYYY-MM-DD"?([;,\t])"?hh:mm"?\1[ "]*(?:Value|Original)', re.I | re.M)
 _MISSING = -999.0
 _NOT_RECOMMENDED = 99
 
 
-def recognises(file: File) -> object:
-    return "GRDC" in file.head and _HEADER.search(file.head)
+def _header_row(file: File) -> int | None:
+    if "GRDC" not in file.head:
+        return None
+    found = (file.header_row("yyyy", "dd", "hh", name) for name in ("value", "original"))
+    return next((row for row in found if row is not None), None)
+
+
+def recognises(file: File) -> bool:
+    return _header_row(file) is not None
 
 
 def read(file: File) -> Source:
-    start, header = next(
-        (i, m) for i, (_, text) in enumerate(file.lines) if (m := _HEADER.match(text))
-    )
+    start = _header_row(file) or 0
     above = "\n".join(line for _, line in file.lines[:start])
 
     def fact(key: str) -> str:
         match = re.search(rf'^[#" ]+{key}[^:\n]*:[ \t]*([^\n]*?)[\s;,"]*$', above, re.I | re.M)
         return match[1] if match else ""
 
-    names = [name.strip().title() for name in split(file.lines[start][1], header[1])]
-    names = ["date", "time", *filter(None, names[2:])]
+    titles, separator = split_header(file.lines[start][1])
+    names = ["date" if title.startswith("yyyy") else title.title() for title in titles]
     # Monthly files may give each month the day 00.
     lines = [
         (n, line.replace("-00;", "-01;", 1))
         for n, line in file.lines[start + 1 :]
         if line[0] != "#"
     ]
-    rows = Rows.from_lines(file, lines, names, header[1])
+    rows = Rows.from_lines(file, lines, names, separator)
     file.check_count(fact("Data lines"), len(rows))
     declared = re.search(r"missing values are indicated by *(-?[\d.]+)", above)
     missing = (_MISSING, to_float(declared[1])) if declared else (_MISSING,)

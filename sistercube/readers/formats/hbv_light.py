@@ -6,7 +6,7 @@ from sistercube.cube.names import SISTER
 from sistercube.readers.formats.common.file import File
 from sistercube.readers.formats.common.rows import Rows
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
-from sistercube.readers.meaning.names import meaning
+from sistercube.readers.meaning.names import meaning, without_unit
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER, QUANTITIES
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.parsing.dates import full_years
@@ -15,13 +15,12 @@ from sistercube.readers.source import Source
 #: Two free lines, and then rows of date, precipitation, temperature and discharge.
 _INPUT = re.compile(r".*\n(?=.*[A-Za-z]).*\n\s*\d{6}(?:\d\d){0,2}(?:[\t ,]+[-.\deE]+){3}[\t ,]*\n")
 _COLUMNS = {"P": ("precipitation", "mm"), "T": ("temperature", "degC"), "Q": (DISCHARGE, "mm")}
-_OUTPUT = re.compile(r"\s*Date\W+Qsim\W+Qobs\W.*\bS[UL]Z\b")
 _RESULTS = {
-    "Qsim": (DISCHARGE, SISTER, "mm"),
-    "Qobs": (DISCHARGE, OBSERVED, "mm"),
-    "Precipitation": ("precipitation", None, "mm"),
-    "PET": ("pet", None, "mm"),
-    "Temperature": ("temperature", None, "degC"),
+    "qsim": (DISCHARGE, SISTER, "mm"),
+    "qobs": (DISCHARGE, OBSERVED, "mm"),
+    "precipitation": ("precipitation", None, "mm"),
+    "pet": ("pet", None, "mm"),
+    "temperature": ("temperature", None, "degC"),
 }
 
 
@@ -67,13 +66,15 @@ def read_input(file: File) -> Source:
     return assemble(file, series)
 
 
-def recognises_output(file: File) -> object:
-    return _OUTPUT.match(file.head)
+def recognises_output(file: File) -> bool:
+    return file.header_row("qsim", "qobs", "suz") is not None
 
 
 def read_output(file: File) -> Source:
     """Beside ``Qsim`` stand its parts, such as ``Q1`` and ``Qsim_snow``, which are no sisters."""
     source = file.table()
     for series in source.series:
-        series.quantity, series.origin, series.unit = _RESULTS.get(series.name, (OTHER, None, None))
+        told = _RESULTS.get(without_unit(series.name).lower(), (OTHER, None, None))
+        series.quantity, series.origin = told[:2]
+        series.unit = series.unit or meaning(series.name).unit or told[2]
     return source

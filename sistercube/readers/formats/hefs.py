@@ -14,12 +14,12 @@ from sistercube.cube.names import SISTER
 from sistercube.errors import InputError
 from sistercube.readers.formats.common.file import File
 from sistercube.readers.formats.common.parameters import what_it_holds
-from sistercube.readers.formats.common.rows import Rows, split
+from sistercube.readers.formats.common.rows import Rows, split, split_header
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.source import Source
 
-_PLACES = re.compile(r'^"?GMT"?([,;\t])"?[A-Z0-9]{4}', re.M)
-_PARAMETERS = re.compile(r'[" ]*[,;\t]"?[A-Z]{3,4}\b')
+_PLACES = re.compile(r'^"?GMT[ "]*([,;\t])[ "]*[A-Z0-9]{4}', re.M)
+_PARAMETERS = re.compile(r'[" ]*[,;\t][ "]*[A-Z]{3,4}\b')
 #: The time of issue stands in the file's name alone.
 _ISSUE = re.compile(r"(\d{4})(\d\d)(\d\d)(\d\d)_")
 
@@ -39,7 +39,7 @@ def recognises(file: File) -> bool:
 
 def read(file: File) -> Source:
     (_, first), (number, second), *lines = file.lines[_start(file) :]
-    separator = first.replace('"', "")[3]
+    separator = split_header(first)[1]
     places, parameters = (split(line.rstrip(" ,;\t"), separator)[1:] for line in (first, second))
     if len(places) != len(parameters):
         raise InputError(

@@ -4,9 +4,9 @@ import re
 
 from sistercube.cube.names import SISTER
 from sistercube.errors import InputError
-from sistercube.readers.formats.common.file import File
+from sistercube.readers.formats.common.file import File, has_words
 from sistercube.readers.formats.common.parameters import Holds, plain_unit
-from sistercube.readers.formats.common.rows import split
+from sistercube.readers.formats.common.rows import split_header
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
 from sistercube.readers.options import OBSERVED
@@ -25,9 +25,7 @@ _VARIABLES: dict[str, tuple[Holds, str]] = {
 #: Observations, and the time output of older versions, tell their variable by file name alone.
 _FILE_NAME = re.compile(r"(?<![a-z])(?:(q|p|t|tmin|tmax)obs|time([a-z]\w{3}))(?![a-z])", re.I)
 _OBSERVATIONS = {"q": "rout", "p": "prec", "t": "temp"}
-_COMMENTS = r'\s*(?:"?!!.*\n\s*)*'
-_BY_SUBBASIN = re.compile(_COMMENTS + r'"?[A-Za-z]+"?[\t ,;]+"?\d+"?(?:[\t ,;]+"?\d|[\t ,;]*\n)')
-_BY_VARIABLE = re.compile(_COMMENTS + r'"?DATE"?[\t ,;].*\n\s*"?UNITS"?[\t ,;]')
+_BY_SUBBASIN = re.compile(r'[ "]*[A-Za-z]+"?(?:[\t ,;]+"?\d+(?:\.0)?"?)+[\t ,;]*')
 
 
 def _stated(file: File, key: str) -> str | None:
@@ -47,22 +45,36 @@ def _variable(file: File) -> str | None:
     return _OBSERVATIONS.get((named[1] or "").lower(), (named[1] or named[2]).lower())
 
 
-def recognises(file: File) -> object:
-    if _BY_VARIABLE.match(file.head):
-        return re.search(r"(?i)\b(cout|rout)\b", file.head)
-    return _BY_SUBBASIN.match(file.head) and _variable(file)
+def _subbasin_row(file: File) -> int | None:
+    """The header of a file with a column for each sub-basin: a word, and then their numbers."""
+    if _variable(file) is None or not file.head or file.head.lstrip()[:1] in "<{[":
+        return None
+    top = enumerate(file.lines[:50])
+    return next((row for row, (_, line) in top if _BY_SUBBASIN.fullmatch(line)), None)
+
+
+def _basin_row(file: File) -> int | None:
+    """The header of one sub-basin's output, which has a row of units below it."""
+    rows = (file.header_row("date", name) for name in ("cout", "rout"))
+    row = next((row for row in rows if row is not None), None)
+    below = file.lines[row + 1 : row + 2] if row is not None else []
+    return row if any(has_words(line, "units") for _, line in below) else None
+
+
+def recognises(file: File) -> bool:
+    return _basin_row(file) is not None or _subbasin_row(file) is not None
 
 
 def read(file: File) -> Source:
-    lines = [line for line in file.lines if not line[1].lstrip(' "').startswith("!!")]
+    if (row := _basin_row(file)) is not None:
+        return _read_basin(file, row)
+    lines = file.lines[_subbasin_row(file) :]
     if len(lines) < 2:
         raise InputError(f"{file.path} holds no values; check that it was written in full")
-    separator = next((mark for mark in ";," if mark in lines[0][1]), None)
-    names = [name.strip() for name in split(lines[0][1].rstrip(" \t,;"), separator)[1:]]
-    if _BY_VARIABLE.match(file.head):
-        return _read_basin(file, names, split(lines[1][1], separator)[1:])
+    names = re.findall(r"(\d+)(?:\.0)?", lines[0][1])
     # Numbers make no header for the general reader, which is given names of our own.
-    mark = separator or ("\t" if "\t" in lines[1][1] else " ")
+    mark = split_header(lines[0][1])[1]
+    mark = mark if mark in (",", ";") else "\t" if "\t" in lines[1][1] else " "
     header = mark.join(["date", *(f"sub_{name}" for name in names)])
     table = file.table([(lines[0][0], header), *lines[1:]])
     variable = _variable(file) or ""
@@ -93,15 +105,15 @@ def _unit(text: str) -> str | None:
     return "degC" if text.strip().lower() == "deg" else plain_unit(text)
 
 
-def _read_basin(file: File, names: list[str], units: list[str]) -> Source:
+def _read_basin(file: File, row: int) -> Source:
     source = file.table()
-    present = [name.lower() for name in names]
-    chosen = {_VARIABLES[name][0]: name for name in reversed(_VARIABLES) if name in present}
+    (names, _), (units, _) = (split_header(line) for _, line in file.lines[row : row + 2])
+    chosen = {_VARIABLES[name][0]: name for name in reversed(_VARIABLES) if name in names}
     stated = dict(zip(names, units, strict=False))
     for series in source.series:
         holds = (holds for holds, name in chosen.items() if name == series.name.lower())
         series.quantity, series.origin = next(holds, (OTHER, None))
-        series.unit = _unit(stated.get(series.name, ""))
+        series.unit = _unit(stated.get(series.name.lower(), ""))
     if re.fullmatch(r"\d{7}", file.path.stem):
         source.station = str(int(file.path.stem))
     return source

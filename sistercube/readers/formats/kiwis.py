@@ -7,17 +7,14 @@ import re
 
 import numpy as np
 
-from sistercube.errors import InputError
-from sistercube.readers.formats.common.file import File, Line
+from sistercube.readers.formats.common.file import File, Line, has_words
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
-from sistercube.readers.formats.common.rows import Rows, split, to_float
+from sistercube.readers.formats.common.rows import Rows, split_header, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.meaning.vocabulary import OTHER
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.source import Source
 
-_HEADER = re.compile(r'^"?#"?Timestamp"?([;,\t]).*\bValue\b', re.I | re.M)
-_MISSING_QUALITY = ("255", "Missing", "missing")
 #: Keys in lower case and without gaps, as portals write station_no or "Station Number".
 _KEYS = {
     "station": ("stationno", "stationnumber", "stationid", "stationname"),
@@ -29,11 +26,11 @@ _KEYS = {
 }
 
 
-def without_missing_quality(file: File, values: np.ndarray, quality: np.ndarray) -> np.ndarray:
+def without_missing_quality(rows: Rows, values: np.ndarray, column: str) -> np.ndarray:
     """WISKI marks a gap with the quality 255, and may write a zero for its value."""
-    is_missing = np.isin(quality, _MISSING_QUALITY)
+    is_missing = rows.has_code(column, "255", "missing")
     if (is_missing & ~np.isnan(values)).any():
-        file.notes.append("values of quality 255 are missing")
+        rows.file.notes.append("values of quality 255 are missing")
     return np.where(is_missing, np.nan, values)
 
 
@@ -41,26 +38,32 @@ def _key(text: str) -> str:
     return re.sub(r"[\W_]", "", text).lower()
 
 
-def recognises_csv(file: File) -> object:
-    return "imestamp" in file.head and _HEADER.search(file.head)
+def _is_header(line: str) -> bool:
+    return "#" in line and has_words(line, "timestamp", "value") and "#timestamp" in line.lower()
+
+
+def recognises_csv(file: File) -> bool:
+    row = file.header_row("timestamp", "value") if "#timestamp" in file.head.lower() else None
+    return row is not None and _is_header(file.lines[row][1])
 
 
 def read_csv(file: File) -> Source:
     """Each series has lines of facts, a header and rows, of which only the rows lack a "#"."""
-    separator = next(match[1] for _, line in file.lines if (match := _HEADER.match(line)))
-    blocks: list[tuple[dict[str, str], list[str], list[Line]]] = []
+    blocks: list[tuple[dict[str, str], str, list[Line]]] = []
     facts: dict[str, str] = {}
     for number, line in file.lines:
-        if _HEADER.match(line):
-            blocks.append((facts, [_key(name) for name in split(line, separator)], []))
+        if _is_header(line):
+            blocks.append((facts, line, []))
             facts = {}
         elif line.startswith(("#", '"#')):
-            key, value, *_ = *split(line, separator), ""
-            facts[_key(key)] = value.strip()
+            key, value, *_ = *re.split(r"[;,\t]", line, maxsplit=1), ""
+            facts[_key(key)] = value.strip(' \t;,"')
         elif blocks:
             blocks[-1][2].append((number, line))
     series = []
-    for facts, names, lines in blocks:
+    for facts, header, lines in blocks:
+        titles, separator = split_header(header)
+        names = [_key(title) for title in titles]
         optional = len(names) - 1 - (names.index("value") if "value" in names else 0)
         series.append(
             _series(facts, Rows.from_lines(file, lines, names, separator, optional=optional))
@@ -89,8 +92,6 @@ def read_json(file: File) -> Source:
 
 def _series(facts: dict[str, str], rows: Rows) -> TimeSeries:
     file = rows.file
-    if "value" not in rows.columns:
-        raise InputError(f"{file.path} has no column Value; ask the service for it in returnfields")
     told = {name: [facts[key] for key in keys if facts.get(key)] for name, keys in _KEYS.items()}
     first = {name: next(iter(values), "") for name, values in told.items()}
     file.check_count(facts.get("rows"), len(rows))
@@ -100,7 +101,7 @@ def _series(facts: dict[str, str], rows: Rows) -> TimeSeries:
     origin = origin or what_it_holds(first["series"], None)[1]
     values, fault = rows.values("value")
     for name in ("qualitycode", "qualitycodename"):
-        values = without_missing_quality(file, values, rows.text(name))
+        values = without_missing_quality(rows, values, name)
     return TimeSeries(
         first["parameter"] or "Value",
         (quantity, (origin if told["parameter"] else None) or OBSERVED),

@@ -99,7 +99,7 @@ def _each_series(file: File) -> Iterator[TimeSeries]:
 
 def _from_events(header: _Header, rows: Rows) -> TimeSeries:
     values, fault = rows.values("value")
-    is_flagged = np.isin(rows.text("flag"), _UNUSABLE_FLAGS)
+    is_flagged = rows.has_code("flag", *_UNUSABLE_FLAGS)
     series = _labelled(header, header.times(rows), values)
     if (is_flagged & ~np.isnan(series.values)).any():
         header.file.notes.append("values flagged as unreliable or missing (6 to 9) are left out")

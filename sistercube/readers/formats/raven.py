@@ -31,8 +31,9 @@ _VARIABLES = {
     **dict.fromkeys(("TEMP_MIN", "TEMP_DAILY_MIN", "MIN_TEMPERATURE"), ("tmin", "degC")),
     **dict.fromkeys(("TEMP_MAX", "TEMP_DAILY_MAX", "MAX_TEMPERATURE"), ("tmax", "degC")),
 }
-_OUTPUT = re.compile(r'\s*"?time\W+date\W+hour\W+precip \[mm/day\]\W+[^\n(\[]+ \[m3/s\]')
-_COLUMN = re.compile(r"(?:ID=)?(.+?)(?: \((observed|local|[a-z. ]*res\.[a-z. ]*)\))? \[m3/s\]")
+_COLUMN = re.compile(
+    r"(?:ID=)?(.+?)(?: \((observed|local|[a-z. ]*res\.[a-z. ]*)\))? \[m3/s\]", re.I
+)
 
 
 @dataclass
@@ -148,8 +149,9 @@ def _times(file: File, block: _Block, rows: Rows) -> Stamps:
     return Stamps(start.values[0] + seconds * np.arange(count), place=rows.place)
 
 
-def recognises_output(file: File) -> object:
-    return _OUTPUT.match(file.head)
+def recognises_output(file: File) -> bool:
+    row = file.header_row("time", "date", "hour", "precip", "m3")
+    return row is not None and bool(re.search(r"[^)] \[m3/s\]", file.lines[row][1], re.I))
 
 
 def read_output(file: File) -> Source:
@@ -160,11 +162,11 @@ def read_output(file: File) -> Source:
         holds: Holds = OTHER, None
         name, station, unit = one.name, None, one.unit
         if column := _COLUMN.fullmatch(one.name):
-            name, station, unit = column[2] or "simulated", column[1], "m3 s-1"
+            name, station, unit = (column[2] or "simulated").lower(), column[1], "m3 s-1"
             holds = {"simulated": (DISCHARGE, SISTER), OBSERVED: (DISCHARGE, OBSERVED)}.get(
                 name, holds
             )
-        elif one.name.startswith("precip"):
+        elif one.name.lower().startswith("precip"):
             holds, unit = ("precipitation", None), "mm d-1"
         values = np.where(one.data == _MISSING[0], np.nan, one.data)
         series.append(TimeSeries(name, holds, table.stamps, values, one.fault, unit, station))
@@ -175,7 +177,7 @@ def read_output(file: File) -> Source:
         for flow in flows:
             flow.name = flow.column
     # Only output that is stamped at each step's end starts with the initial state, without rain.
-    if file.options.stamp is None and "---" in file.lines[1][1]:
+    if file.options.stamp is None and re.search(r"[,;]\s*---\s*[,;]", file.head):
         warn(
             f"{file.path}: Raven dates each step by its end, so a day's flow stands at the next "
             "date; add --stamp end (stamp= in Python) to move it, or --stamp start to keep it there"

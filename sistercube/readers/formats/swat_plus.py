@@ -8,36 +8,37 @@ from sistercube.cube.names import SISTER
 from sistercube.cube.time import DAY
 from sistercube.errors import InputError
 from sistercube.readers.formats.common.file import File, Line
-from sistercube.readers.formats.common.rows import Rows, split
+from sistercube.readers.formats.common.rows import Rows, split, split_header
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
 from sistercube.readers.source import Source, Stamps
 
-_HEADER = re.compile(r"^[ \t]*jday\W+mon\W+day\W+yr\W+unit\W+gis_id\W+name\W.*\bflo_out\b", re.M)
+_HEADER_WORDS = ("gis_id", "jday", "mon", "day", "yr", "name", "flo_out")
 _FLOWS = {"flo_out": DISCHARGE, "flo_in": OTHER}
 #: The first of these in the row of units is that of the flows, with its size in m³.
 _UNITS = {"m^3/s": ("m3 s-1", 1.0), "m3/s": ("m3 s-1", 1.0), "ha-m": ("m3", 1e4)}
 _UNITS |= {"m^3": ("m3", 1.0), "m3": ("m3", 1.0)}
 
 
-def recognises(file: File) -> object:
-    return "gis_id" in file.head and _HEADER.search(file.head)
+def recognises(file: File) -> bool:
+    return file.header_row(*_HEADER_WORDS) is not None
 
 
 def read(file: File) -> Source:
-    start = next((row for row, (_, line) in enumerate(file.lines) if _HEADER.match(line)), None)
-    if start is None or start + 1 == len(file.lines):
+    start = file.header_row(*_HEADER_WORDS) or 0
+    if start + 1 == len(file.lines):
         raise InputError(f"{file.path} holds no values; check that it was written in full")
     header, lines = file.lines[start][1], file.lines[start + 1 :]
-    separator = next((mark for mark in ";," if mark in header), None)
+    names, separator = split_header(header)
     unit, size = None, 1.0
     if not re.match(r"\s*\d", lines[0][1]):
         stated = re.split(r"[\s,;]+", lines.pop(0)[1])
         unit, size = next((_UNITS[text] for text in _UNITS if text in stated), (unit, size))
-    names = [name.strip() for name in split(header.rstrip(" ,;"), separator)]
     _check_widths(file, header, lines, len(names), separator)
     flows = [name for name in _FLOWS if name in names]
     used = ["yr", "mon", "day", "name", *flows]
+    if absent := {*used, "flo_out"} - set(names):
+        raise InputError(f"{file.path}: the header runs {min(absent)} into another name; part them")
     columns = [names.index(name) for name in used]
     cells = [[row[c] for c in columns] for row in (split(line, separator) for _, line in lines)]
     series = []

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sistercube.readers.formats.common.file import File, Line
+from sistercube.readers.formats.common.file import File, Line, has_words
 from sistercube.readers.formats.common.parameters import Holds, plain_unit
-from sistercube.readers.formats.common.rows import Rows, split, to_float, zone_offsets
+from sistercube.readers.formats.common.rows import Rows, split_header, to_float, zone_offsets
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER, WATER_LEVEL, WATER_TEMPERATURE
 from sistercube.readers.options import OBSERVED
@@ -30,8 +30,8 @@ _WHOLE_STEP = ("", "00000", "00011", "00003", "00006")
 #: What is written in place of a value, beside the words that any table may have.
 _WORDS = {"zfl": 0.0, "dry": np.nan, "pr": np.nan, "tst": np.nan}
 _NO_VALUE = (-999999.0,)
-_HEADER = re.compile(r'"?agency_cd"?([\t,;])"?site_no"?\1"?datetime\b.*\d{5}')
-_WIDTHS = re.compile(r'"?\d+[sdn]"?[\t,;]')
+_HEADER_WORDS = ("agency_cd", "site_no", "datetime")
+_WIDTHS = re.compile(r'"?\d+[sdn]"?[\t,; ]')
 _FEATURE = ("monitoring_location_id", "parameter_code", "statistic_id", "time_series_id")
 _FEATURE_CELLS = (*_FEATURE, "unit_of_measure", "time", "value")
 
@@ -58,27 +58,26 @@ def _series(
 
 
 def recognises_rdb(file: File) -> bool:
-    # The comments above the header list every site, so they may pass the head of the file.
-    if "agency_cd" not in file.head and not re.match(r"#.*(?:USGS|Geological|WARNING)", file.head):
-        return False
-    headers = (row for row, (_, line) in enumerate(file.lines[:-1]) if _HEADER.match(line))
-    row = next(headers, None)
-    return row is not None and bool(_WIDTHS.match(file.lines[row + 1][1]))
+    row = file.header_row(*_HEADER_WORDS)
+    below = file.lines[row + 1 : row + 2] if row is not None else []
+    return any(_WIDTHS.match(line) for _, line in below)
 
 
 def read_rdb(file: File) -> Source:
     """Each site has a header of its own, and a pair of columns for each of its series."""
-    blocks: list[tuple[list[str], str, list[Line]]] = []
+    blocks: list[tuple[list[str], str | None, list[Line]]] = []
     for number, line in file.lines:
-        if header := re.match(r'"?agency_cd"?([\t,;])', line):
-            blocks.append(([name.strip() for name in split(line, header[1])], header[1], []))
-        elif blocks and not line.startswith(("#", '"#')) and not _WIDTHS.match(line):
+        if line.startswith(("#", '"#')) or _WIDTHS.match(line):
+            continue
+        if has_words(line, *_HEADER_WORDS):
+            blocks.append((*split_header(line), []))
+        elif blocks:
             blocks[-1][2].append((number, line))
     return assemble(file, (one for block in blocks for one in _rdb_series(file, *block)))
 
 
 def _rdb_series(
-    file: File, names: list[str], separator: str, lines: list[Line]
+    file: File, names: list[str], separator: str | None, lines: list[Line]
 ) -> Iterator[TimeSeries]:
     # Editors strip the tabs that end a row without values.
     table = Rows.from_lines(file, lines, names, separator, optional=len(names) - 3)

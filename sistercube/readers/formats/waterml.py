@@ -20,6 +20,7 @@ from sistercube.readers.options import OBSERVED
 from sistercube.readers.source import Source, Stamps
 
 _XLINK = "{http://www.w3.org/1999/xlink}"
+_GML_ID = "{http://www.opengis.net/gml/3.2}id"
 _SERIES = ("MeasurementTimeseries", "MeasurementTimeSeries", "Timeseries")
 _LINKS = ("observedProperty", "featureOfInterest", "procedure")
 _POINT = ("time", "value", "quality", "unit")
@@ -93,7 +94,10 @@ def _point(element: Any, observation: _Observation) -> list[str]:
 def _station(element: Any) -> str:
     """The id of a monitoring point, or else its name."""
     inner = [e for name in ("identifier", "name") for e in element.iter(f"{{*}}{name}")]
-    found = _link(element), *(part.text for part in inner), element.get(f"{_XLINK}title")
+    # The USGS has a site's number in the point's own id alone.
+    ids = " ".join(part.get(_GML_ID, "") for part in element.iter("{*}MonitoringPoint"))
+    site = re.findall(r"USGS\.(\d{8,15})", ids)
+    found = _link(element), *site, *(part.text for part in inner), element.get(f"{_XLINK}title")
     return next((text.strip() for text in found if text and text.strip()), "")
 
 

@@ -70,7 +70,7 @@ def _series(file: File, fields: dict[str, str], lines: list[Line]) -> TimeSeries
         name,
         (quantity, origin or (SISTER if "forecast" in names else OBSERVED)),
         times("timestamp"),
-        without_missing_quality(file, values, rows.text("status")),
+        without_missing_quality(rows, values, "status"),
         fault,
         unit,
         fields.get("SANR") or path[1] or fields.get("SNAME") or fields.get("REXCHANGE") or None,

@@ -2,10 +2,12 @@
 
 import io
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,8 @@ from sistercube.readers.source import Source
 #: A line's number, counted from one, and its text.
 Line = tuple[int, str]
 _HEAD_BYTES = 2**14
+#: Comments above a header may list hundreds of stations.
+_COMMENTED_HEAD_BYTES = 2**18
 
 
 @dataclass
@@ -32,8 +36,9 @@ class File:
     @cached_property
     def head(self) -> str:
         """The start of the text, by which a format is recognised. Empty if there is no text."""
+        size = _COMMENTED_HEAD_BYTES if b"#" in self.data[:4] else _HEAD_BYTES
         try:
-            return decode(self.path, self.data[:_HEAD_BYTES])[0].decode(errors="replace")
+            return decode(self.path, self.data[:size])[0].decode(errors="replace")
         except InputError:
             return ""
 
@@ -42,7 +47,22 @@ class File:
         """The lines that hold more than separators."""
         text = decode_table(self.path, self.data)[0].decode(errors="replace")
         numbered = enumerate(text.split("\n"), 1)
-        return [(number, line) for number, line in numbered if line.strip(' \t,;"')]
+        return [(number, line) for number, line in numbered if line.strip(' \t,;"`')]
+
+    @cached_property
+    def _lower_head(self) -> str:
+        return self.head.lower()
+
+    def header_row(self, *words: str) -> int | None:
+        """The index in `lines` of the first line near the top that has all these words.
+
+        Letter case, order and separators do not count, as spreadsheets and people change them.
+        """
+        if not all(word in self._lower_head for word in words):
+            return None
+        last = self.head.count("\n") + 1
+        top = takewhile(lambda line: line[0] <= last, self.lines)
+        return next((row for row, (_, line) in enumerate(top) if has_words(line, *words)), None)
 
     def place(self, line: int | None) -> str:
         return f"{self.path}, line {line}"
@@ -113,6 +133,11 @@ class File:
                 f"{self.path} is damaged or cut short, as it is not the JSON that it starts as "
                 f"({what}); fetch it again"
             ) from None
+
+
+def has_words(line: str, *words: str) -> bool:
+    lower = line.lower()
+    return words[0] in lower and set(words) <= set(re.findall(r"\w+", lower))
 
 
 def local_name(element: Any) -> str:

@@ -53,7 +53,7 @@ def plain_unit(text: str | None) -> str | None:
 def what_it_holds(name: str, unit: str | None) -> Holds:
     """The quantity of a parameter, by its name or else by its unit."""
     words = tokens(name)
-    said = meaning(" ".join(words))
+    said = meaning(" ".join(words) + (f" [{unit}]" if unit else ""))
     origin = said.origin or next((_DUTCH_ORIGINS[w] for w in words if w in _DUTCH_ORIGINS), None)
     quantity = said.quantity
     if quantity is None and words and words[0] in _CODES:
@@ -65,7 +65,7 @@ def what_it_holds(name: str, unit: str | None) -> Holds:
     is_flow_unit = parsed is not None and parsed.kind == "volume" and parsed.period is not None
     if quantity is None and is_flow_unit:
         quantity = DISCHARGE
-    if quantity in (None, FLAG, "evaporation") or not _suits(quantity, unit):
+    if quantity in (None, FLAG) or not _suits(quantity, unit):
         return OTHER, origin
     return str(quantity), origin
 

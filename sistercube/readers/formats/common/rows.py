@@ -31,6 +31,13 @@ def split(line: str, separator: str | None) -> list[str]:
         return [line]
 
 
+def split_header(line: str) -> tuple[list[str], str | None]:
+    """A header's names in lower case, and its separator."""
+    separator = max("\t;,|", key=line.count) if re.search(r"[\t;,|]", line) else None
+    names = split(line.rstrip(" \t;,"), separator)
+    return [cells.plain(name).lower() for name in names], separator
+
+
 def to_float(text: object) -> float:
     """A number of a header, with either decimal mark, or NaN."""
     try:
@@ -95,6 +102,11 @@ class Rows:
         codes, distinct = cells.distinct(self.columns.get(name, np.full(len(self), "", object)))
         return np.array(distinct, dtype=object)[codes]
 
+    def has_code(self, name: str, *codes: str) -> np.ndarray:
+        """Where a column of flags holds one of these codes, which are in lower case."""
+        rows, distinct = pd.factorize(self.text(name))
+        return np.array([re.sub(r"[.,]0+$", "", c.lower()) in codes for c in distinct], bool)[rows]
+
     def groups(self, *names: str) -> Iterable[tuple[tuple[str, ...], "Rows"]]:
         """The rows of each combination of labels in these columns, in the file's order."""
         labels, numbers = [self.text(name) for name in names], np.asarray(self.numbers)
@@ -111,6 +123,8 @@ class Rows:
 
         ``words`` are the format's own, in lower case, with the value that each stands for.
         """
+        if name not in self.columns:
+            raise InputError(f"{self.file.path} has no column {name!r}, which its format needs")
         column = self.columns[name]
         try:
             values = column.astype(float)

@@ -76,10 +76,13 @@ class TimeSeries:
 
 def assemble(file: File, found: Iterable[TimeSeries]) -> Source:
     """Lay time series out over their common members, times, stations and lead times."""
+    found = list(found)
     series = _name_apart(_join_pieces([one for one in found if len(one.values)]))
     if not series:
         raise InputError(f"{file.path} holds no values; ask its source for another period")
     source = Source(str(file.path), "", series[0].stamps, [], notes=file.notes)
+    for one in (one for one in found if one.is_discharge and not len(one.values)):
+        file.notes.append(f"{one.name} has no values at {one.station or 'its station'}")
     series = _choose(file, _pick_columns(file, series), source)
     times = _common_times(series, source)
     leads = _lead_times(series, times, source)
