@@ -34,10 +34,9 @@ def read(file: File) -> Source:
         return match[1].strip() if match else ""
 
     # Commas are decimal and days come first, however few rows there are to show it.
-    lines = [
-        (number, _GAP.sub("NaN", line).replace(";", " ").replace(",", "."))
-        for number, line in file.lines[start + 1 :]
-    ]
+    lines = file.lines[start + 1 :].replace(";", " ").replace(",", ".")
+    for gap in set(_GAP.findall("\n".join(lines.texts))):
+        lines = lines.replace(gap, "NaN")
     file.options = replace(file.options, decimal=None, habits=[f"{DATE_ORDER}day first"])
     rows = Rows.from_lines(file, lines, ("date", "time", "value"), more=True)
     described = _DESCRIPTION.search(above.partition("Exportzeitreihe")[2])

@@ -29,20 +29,16 @@ def recognises(file: File) -> bool:
 
 def read(file: File) -> Source:
     start = _header_row(file) or 0
-    above = "\n".join(line for _, line in file.lines[:start])
+    above = "\n".join(file.lines.texts[:start])
 
     def fact(key: str) -> str:
         match = re.search(rf'^[#" ]+{key}[^:\n]*:[ \t]*([^\n]*?)[\s;,"]*$', above, re.I | re.M)
         return match[1] if match else ""
 
-    titles, separator = split_header(file.lines[start][1])
+    titles, separator = split_header(file.lines.texts[start])
     names = ["date" if title.startswith("yyyy") else title.title() for title in titles]
     # Monthly files may give each month the day 00.
-    lines = [
-        (n, line.replace("-00;", "-01;", 1))
-        for n, line in file.lines[start + 1 :]
-        if line[0] != "#"
-    ]
+    lines = file.lines[start + 1 :].replace("-00;", "-01;")
     rows = Rows.from_lines(file, lines, names, separator)
     file.check_count(fact("Data lines"), len(rows))
     declared = re.search(r"missing values are indicated by *(-?[\d.]+)", above)

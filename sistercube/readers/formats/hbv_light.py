@@ -3,7 +3,7 @@
 import re
 
 from sistercube.cube.names import SISTER
-from sistercube.readers.formats.common.file import File
+from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.rows import Rows
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.meaning.names import meaning, without_unit
@@ -45,7 +45,7 @@ def recognises_input(file: File) -> bool:
 
 
 def read_input(file: File) -> Source:
-    lines = [(number, line.replace(",", " ")) for number, line in file.lines if number > 2]
+    lines = Lines.of(line for line in file.lines if line[0] > 2).replace(",", " ")
     rows = Rows.from_lines(file, lines, ["date", *_COLUMNS])
     if len(rows.text("date")[0]) == 6 and not file.options.date_format:
         short = rows.required("date")

@@ -28,7 +28,7 @@ def _start(file: File) -> int | None:
     """The row of the places. It may be longer than the head of the file."""
     if "GMT" not in file.head or not _PLACES.search(file.head):
         return None
-    texts = [line for _, line in file.lines[:20]]
+    texts = file.lines.texts[:20]
     pairs = enumerate(pairwise(texts))
     return next((row for row, (a, b) in pairs if _PLACES.match(a) and _PARAMETERS.match(b)), None)
 
@@ -38,7 +38,8 @@ def recognises(file: File) -> bool:
 
 
 def read(file: File) -> Source:
-    (_, first), (number, second), *lines = file.lines[_start(file) :]
+    lines = file.lines[_start(file) :]
+    (_, first), (number, second) = lines[:2]
     separator = split_header(first)[1]
     places, parameters = (split(line.rstrip(" ,;\t"), separator)[1:] for line in (first, second))
     if len(places) != len(parameters):
@@ -47,7 +48,7 @@ def read(file: File) -> Source:
             "give each column both"
         )
     names = [str(column) for column in range(len(places) + 1)]
-    rows = Rows.from_lines(file, lines, names, separator)
+    rows = Rows.from_lines(file, lines[2:], names, separator)
     stamps, issued = rows.times("0"), _issued(file)
     if issued is not None and len(rows) and not 0 <= stamps.values.min() - issued <= 2 * 86400:
         issued = None

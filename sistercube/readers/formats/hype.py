@@ -2,9 +2,11 @@
 
 import re
 
+import numpy as np
+
 from sistercube.cube.names import SISTER
 from sistercube.errors import InputError
-from sistercube.readers.formats.common.file import File, has_words
+from sistercube.readers.formats.common.file import File, Lines, has_words
 from sistercube.readers.formats.common.parameters import Holds, plain_unit
 from sistercube.readers.formats.common.rows import split_header
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
@@ -57,8 +59,8 @@ def _basin_row(file: File) -> int | None:
     """The header of one sub-basin's output, which has a row of units below it."""
     rows = (file.header_row("date", name) for name in ("cout", "rout"))
     row = next((row for row in rows if row is not None), None)
-    below = file.lines[row + 1 : row + 2] if row is not None else []
-    return row if any(has_words(line, "units") for _, line in below) else None
+    below = file.lines.texts[row + 1 : row + 2] if row is not None else []
+    return row if any(has_words(line, "units") for line in below) else None
 
 
 def recognises(file: File) -> bool:
@@ -71,17 +73,19 @@ def read(file: File) -> Source:
     lines = file.lines[_subbasin_row(file) :]
     if len(lines) < 2:
         raise InputError(f"{file.path} holds no values; check that it was written in full")
-    names = re.findall(r"(\d+)(?:\.0)?", lines[0][1])
+    names = re.findall(r"(\d+)(?:\.0)?", lines.texts[0])
     # Numbers make no header for the general reader, which is given names of our own.
-    mark = split_header(lines[0][1])[1]
-    mark = mark if mark in (",", ";") else "\t" if "\t" in lines[1][1] else " "
+    mark = split_header(lines.texts[0])[1]
+    mark = mark if mark in (",", ";") else "\t" if "\t" in lines.texts[1] else " "
     header = mark.join(["date", *(f"sub_{name}" for name in names)])
-    table = file.table([(lines[0][0], header), *lines[1:]])
+    table = file.table(Lines(lines.numbers, [header, *(text.rstrip() for text in lines.texts[1:])]))
     variable = _variable(file) or ""
     holds, unit = _VARIABLES.get(variable, ((OTHER, None), ""))
     series = []
     for one in table.series:
         subbasin = one.name.removeprefix("sub_")
+        if subbasin == one.name and one.data is not None and np.isnan(one.data).all():
+            continue  # The rows end with a separator.
         if one.data is None or one.dims != ("time",) or subbasin == one.name:
             raise InputError(one.fault or f"{file.path}: {one.name} is no sub-basin; correct it")
         series.append(

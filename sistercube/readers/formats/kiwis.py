@@ -7,7 +7,8 @@ import re
 
 import numpy as np
 
-from sistercube.readers.formats.common.file import File, Line, has_words
+from sistercube.errors import InputError
+from sistercube.readers.formats.common.file import File, has_words
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
 from sistercube.readers.formats.common.rows import Rows, split_header, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
@@ -44,30 +45,27 @@ def _is_header(line: str) -> bool:
 
 def recognises_csv(file: File) -> bool:
     row = file.header_row("timestamp", "value") if "#timestamp" in file.head.lower() else None
-    return row is not None and _is_header(file.lines[row][1])
+    return row is not None and _is_header(file.lines.texts[row])
 
 
 def read_csv(file: File) -> Source:
     """Each series has lines of facts, a header and rows, of which only the rows lack a "#"."""
-    blocks: list[tuple[dict[str, str], str, list[Line]]] = []
+    series: list[TimeSeries] = []
     facts: dict[str, str] = {}
-    for number, line in file.lines:
+    coming: dict[str, str] = {}
+    header = ""
+    for line, lines in file.lines.sections(r'"?#|[A-Za-z].*#'):
         if _is_header(line):
-            blocks.append((facts, line, []))
-            facts = {}
-        elif line.startswith(("#", '"#')):
+            header, facts, coming = line, coming, {}
+        else:
             key, value, *_ = *re.split(r"[;,\t]", line, maxsplit=1), ""
-            facts[_key(key)] = value.strip(' \t;,"')
-        elif blocks:
-            blocks[-1][2].append((number, line))
-    series = []
-    for facts, header, lines in blocks:
-        titles, separator = split_header(header)
-        names = [_key(title) for title in titles]
-        optional = len(names) - 1 - (names.index("value") if "value" in names else 0)
-        series.append(
-            _series(facts, Rows.from_lines(file, lines, names, separator, optional=optional))
-        )
+            coming[_key(key)] = value.strip(' \t;,"')
+        if header and lines:
+            titles, separator = split_header(header)
+            names = [_key(title) for title in titles]
+            optional = len(names) - 1 - (names.index("value") if "value" in names else 0)
+            rows = Rows.from_lines(file, lines, names, separator, optional=optional)
+            series.append(_series(facts, rows))
     return assemble(file, series)
 
 
@@ -92,6 +90,8 @@ def read_json(file: File) -> Source:
 
 def _series(facts: dict[str, str], rows: Rows) -> TimeSeries:
     file = rows.file
+    if "value" not in rows.columns:
+        raise InputError(f"{file.path} has no column Value; ask the service for it in returnfields")
     told = {name: [facts[key] for key in keys if facts.get(key)] for name, keys in _KEYS.items()}
     first = {name: next(iter(values), "") for name, values in told.items()}
     file.check_count(facts.get("rows"), len(rows))

@@ -23,7 +23,7 @@ def recognises_gauge(file: File) -> object:
 
 def read_gauge(file: File) -> Source:
     """A title, the missing code, the values a day, the first and last time, and then the rows."""
-    texts = [line for _, line in file.lines]
+    texts = file.lines.texts
     start = next(row for row, line in enumerate(texts) if line.lower().startswith("nodata"))
     rows = Rows.from_lines(file, file.lines[start + 4 :], (*_PARTS, "discharge"))
     stamps = rows.times_from_parts(**{part: part for part in _PARTS})

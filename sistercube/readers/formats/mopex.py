@@ -2,7 +2,7 @@
 
 import re
 
-from sistercube.readers.formats.common.file import File
+from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.rows import Rows
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.meaning.vocabulary import DISCHARGE
@@ -27,7 +27,7 @@ def recognises(file: File) -> object:
 
 
 def read(file: File) -> Source:
-    lines = [(number, _parted(line.lstrip())) for number, line in file.lines]
+    lines = Lines.of((number, _parted(line.lstrip())) for number, line in file.lines)
     rows = Rows.from_lines(file, lines, [*_DATE_PARTS, *_UNITS])
     stamps = rows.times_from_parts(**{part: part for part in _DATE_PARTS})
     gauge = re.match(r"\d{8}(?=\.)", file.path.name)

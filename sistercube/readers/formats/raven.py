@@ -9,7 +9,7 @@ import numpy as np
 from sistercube.cube.names import SISTER
 from sistercube.cube.time import DAY
 from sistercube.errors import InputError, warn
-from sistercube.readers.formats.common.file import File
+from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.parameters import Holds, plain_unit
 from sistercube.readers.formats.common.rows import Rows, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
@@ -97,7 +97,7 @@ def _series(file: File, block: _Block) -> Iterator[TimeSeries]:
     station, names, units = block.gauge, told[:1], told[1:2]
     if command == ":IrregularObservations":
         station, units = told[1], told[3:4]
-        lines = [(n, " ".join(row)) for n, row in zip(block.lines, block.rows, strict=True)]
+        lines = Lines(block.lines, [" ".join(row) for row in block.rows])
         rows = Rows.from_lines(file, lines, ["date", "time", *names])
         stamps = rows.times("date", "time")
     else:
@@ -127,12 +127,12 @@ def _values(file: File, block: _Block, names: list[str]) -> Rows:
             f"{file.place(block.line)}: the block needs a line :Parameters that names each of its "
             "columns once; correct it"
         )
-    return Rows.from_lines(file, [(number, " ".join(row)) for number, row in lines], names)
+    return Rows.from_lines(file, Lines.of((n, " ".join(row)) for n, row in lines), names)
 
 
 def _times(file: File, block: _Block, rows: Rows) -> Stamps:
     """The block's first line gives its start, its step in days and the number of its values."""
-    first = [(block.lines[0], " ".join(block.rows[0]))]
+    first = Lines(block.lines[:1], [" ".join(block.rows[0])])
     told = Rows.from_lines(file, first, ("date", "time", "step", "count"))
     start, step = told.times("date", "time"), told.text("step")[0]
     parts = [to_float(part) for part in step.split(":")]
@@ -151,7 +151,7 @@ def _times(file: File, block: _Block, rows: Rows) -> Stamps:
 
 def recognises_output(file: File) -> bool:
     row = file.header_row("time", "date", "hour", "precip", "m3")
-    return row is not None and bool(re.search(r"[^)] \[m3/s\]", file.lines[row][1], re.I))
+    return row is not None and bool(re.search(r"[^)] \[m3/s\]", file.lines.texts[row], re.I))
 
 
 def read_output(file: File) -> Source:

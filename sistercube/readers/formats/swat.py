@@ -7,7 +7,7 @@ import numpy as np
 from sistercube.cube.names import SISTER
 from sistercube.cube.time import DAY
 from sistercube.errors import InputError, warn
-from sistercube.readers.formats.common.file import File
+from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.rows import Rows
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
@@ -38,7 +38,7 @@ def read(file: File) -> Source:
         # The last rows are means of the whole run, with its length in years for a month.
         if len(cells) < 3 or "." not in cells[2]:
             lines.append((number, " ".join(cells)))
-    table = Rows.from_lines(file, lines, names)
+    table = Rows.from_lines(file, Lines.of(lines), names)
     settings, series = _settings(file), []
     for (reach,), rows in table.groups("RCH"):
         stamps, kept = _times(rows, settings)

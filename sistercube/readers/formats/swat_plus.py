@@ -7,7 +7,7 @@ import numpy as np
 from sistercube.cube.names import SISTER
 from sistercube.cube.time import DAY
 from sistercube.errors import InputError
-from sistercube.readers.formats.common.file import File, Line
+from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.rows import Rows, split, split_header
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
@@ -28,11 +28,12 @@ def read(file: File) -> Source:
     start = file.header_row(*_HEADER_WORDS) or 0
     if start + 1 == len(file.lines):
         raise InputError(f"{file.path} holds no values; check that it was written in full")
-    header, lines = file.lines[start][1], file.lines[start + 1 :]
+    header, lines = file.lines.texts[start], file.lines[start + 1 :]
     names, separator = split_header(header)
     unit, size = None, 1.0
-    if not re.match(r"\s*\d", lines[0][1]):
-        stated = re.split(r"[\s,;]+", lines.pop(0)[1])
+    if not re.match(r"\s*\d", lines.texts[0]):
+        stated = re.split(r"[\s,;]+", lines.texts[0])
+        lines = lines[1:]
         unit, size = next((_UNITS[text] for text in _UNITS if text in stated), (unit, size))
     _check_widths(file, header, lines, len(names), separator)
     flows = [name for name in _FLOWS if name in names]
@@ -42,7 +43,7 @@ def read(file: File) -> Source:
     columns = [names.index(name) for name in used]
     cells = [[row[c] for c in columns] for row in (split(line, separator) for _, line in lines)]
     series = []
-    for (name,), rows in Rows.from_cells(file, used, cells, [n for n, _ in lines]).groups("name"):
+    for (name,), rows in Rows.from_cells(file, used, cells, lines.numbers).groups("name"):
         stamps = _times(rows)
         for flow in flows:
             values, fault = rows.values(flow)
@@ -51,13 +52,11 @@ def read(file: File) -> Source:
     return assemble(file, series)
 
 
-def _check_widths(
-    file: File, header: str, lines: list[Line], width: int, separator: str | None
-) -> None:
+def _check_widths(file: File, header: str, lines: Lines, width: int, separator: str | None) -> None:
     """Some revisions name more or fewer columns than they print, but only after the flows."""
     widths = [len(split(line.rstrip(" ,;"), separator)) for _, line in lines]
     expected = (
-        widths[0] if widths and separator is None and _is_aligned(header, lines[0][1]) else width
+        widths[0] if widths and separator is None and _is_aligned(header, lines.texts[0]) else width
     )
     for (number, _), found in zip(lines, widths, strict=True):
         if found != expected:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sistercube.readers.formats.common.file import File, Line, has_words
+from sistercube.readers.formats.common.file import File, Lines, has_words
 from sistercube.readers.formats.common.parameters import Holds, plain_unit
 from sistercube.readers.formats.common.rows import Rows, split_header, to_float, zone_offsets
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
@@ -59,25 +59,24 @@ def _series(
 
 def recognises_rdb(file: File) -> bool:
     row = file.header_row(*_HEADER_WORDS)
-    below = file.lines[row + 1 : row + 2] if row is not None else []
-    return any(_WIDTHS.match(line) for _, line in below)
+    below = file.lines.texts[row + 1 : row + 2] if row is not None else []
+    return any(_WIDTHS.match(line) for line in below)
 
 
 def read_rdb(file: File) -> Source:
     """Each site has a header of its own, and a pair of columns for each of its series."""
-    blocks: list[tuple[list[str], str | None, list[Line]]] = []
-    for number, line in file.lines:
-        if line.startswith(("#", '"#')) or _WIDTHS.match(line):
-            continue
-        if has_words(line, *_HEADER_WORDS):
-            blocks.append((*split_header(line), []))
-        elif blocks:
-            blocks[-1][2].append((number, line))
-    return assemble(file, (one for block in blocks for one in _rdb_series(file, *block)))
+    series: list[TimeSeries] = []
+    names, separator = None, None
+    for line, lines in file.lines.sections(rf'"?#|{_WIDTHS.pattern}|"?[A-Za-z]+_(?i:cd)|\d+_\d'):
+        if "#" not in line[:2] and has_words(line, *_HEADER_WORDS):
+            names, separator = split_header(line)
+        if names and lines:
+            series += _rdb_series(file, names, separator, lines)
+    return assemble(file, series)
 
 
 def _rdb_series(
-    file: File, names: list[str], separator: str | None, lines: list[Line]
+    file: File, names: list[str], separator: str | None, lines: Lines
 ) -> Iterator[TimeSeries]:
     # Editors strip the tabs that end a row without values.
     table = Rows.from_lines(file, lines, names, separator, optional=len(names) - 3)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from sistercube.readers.formats.common.file import File
+from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
 from sistercube.readers.formats.common.rows import Rows, split_header
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
@@ -17,9 +17,10 @@ def recognises(file: File) -> bool:
 
 
 def read(file: File) -> Source:
-    (_, header), *lines = file.lines[file.header_row(*_REQUIRED) :]
+    lines = file.lines[file.header_row(*_REQUIRED) :]
+    header = lines.texts[0]
     names, separator = split_header(header)
-    body = [line for line in lines if line[1] != header and not line[1].startswith("#")]
+    body = Lines.of((n, line) for n, line in lines if line != header and line[0] != "#")
     series = []
     for labels, rows in Rows.from_lines(file, body, names, separator).groups(*_SERIES):
         *parts, location, stated = labels

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from sistercube.cube.names import SISTER
 from sistercube.errors import InputError
-from sistercube.readers.formats.common.file import File, Line
+from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
 from sistercube.readers.formats.common.rows import Rows, to_float, zone_offsets
 from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
@@ -27,28 +27,30 @@ def recognises(file: File) -> object:
 
 
 def read(file: File) -> Source:
-    blocks: list[tuple[dict[str, str], list[Line]]] = [({}, [])]
-    for number, line in file.lines:
-        line = line.strip()
-        if not line.startswith("#"):
-            if blocks[-1][0]:  # What stands above the first header is a title.
-                blocks[-1][1].append((number, line))
-        elif not line.startswith("##"):
-            matches = (_FIELD.match(part.strip("# ")) for part in _BETWEEN_FIELDS.split(line))
-            fields = {match[1]: match[2].strip() for match in matches if match}
-            # A keyword that comes again starts a block too, as the one before may have no rows.
-            if fields and (blocks[-1][1] or fields.keys() & blocks[-1][0].keys()):
-                blocks.append(({}, []))
-            blocks[-1][0].update(fields)
-    zone = {key: value for key, value in blocks[0][0].items() if key == "TZ"}  # often told once
-    return assemble(file, [_series(file, zone | told, lines) for told, lines in blocks if lines])
+    series: list[TimeSeries] = []
+    fields: dict[str, str] = {}
+    is_spent = False
+    for line, lines in file.lines.sections(" *#"):
+        matches = (_FIELD.match(part.strip("# ")) for part in _BETWEEN_FIELDS.split(line))
+        told = {m[1]: m[2].strip() for m in matches if m and not line.startswith("##")}
+        # A keyword that comes again starts a block too, as the one before may have no rows.
+        if told and (is_spent or told.keys() & fields.keys() - {"TZ"}):
+            series += [] if is_spent else [_series(file, fields, lines[:0])]
+            fields = {key: value for key, value in fields.items() if key == "TZ"}  # often told once
+            is_spent = False
+        fields |= told
+        if fields and lines:
+            series.append(_series(file, fields, lines))
+            is_spent = True
+    series += [] if is_spent else [_series(file, fields, file.lines[:0])]
+    return assemble(file, series)
 
 
-def _series(file: File, fields: dict[str, str], lines: list[Line]) -> TimeSeries:
+def _series(file: File, fields: dict[str, str], lines: Lines) -> TimeSeries:
     names = re.findall(r"\w+", fields.get("LAYOUT", "timestamp,value,status").lower())
     if not {"timestamp", "value"} <= set(names):
         raise InputError(
-            f"{file.place(lines[0][0])}: the LAYOUT above has no timestamp and value; correct it"
+            f"{file.path}: LAYOUT{fields['LAYOUT'][:60]} has no timestamp and value; correct it"
         )
     needed = [name for name in ("timestamp", "forecast", "member", "value") if name in names]
     optional = len(names) - 1 - max(map(names.index, needed))
@@ -58,7 +60,7 @@ def _series(file: File, fields: dict[str, str], lines: list[Line]) -> TimeSeries
     def times(name: str) -> Stamps:
         stamps = rows.times(name)
         if zone := fields.get("TZ"):
-            stamps.offsets = zone_offsets(zone, stamps, rows.place(0))
+            stamps.offsets = zone_offsets(zone, stamps, str(file.path))
         return stamps
 
     # A path is /site/station/parameter/series.

@@ -206,11 +206,13 @@ def test_kiwis_stations_follow_each_other_and_a_short_one_is_noticed(write):
         assert_equal(sc.read(write(text))["observed"].values.T, TWO)
 
 
-def test_a_water_level_is_no_discharge_until_it_is_named(write):
-    path = write(made.kiwis("1", "Water Course Level", "m", rows("%FT%TZ;{};10", FLOW)))
-    with pytest.raises(sc.InputError, match="--column"):
+def test_a_water_level_does_not_pass_for_a_discharge_that_has_no_rows(write):
+    path = write(pi_xml(pi_series("Q.obs", [], times=[]), pi_series("H.obs", FLOW, unit="m")))
+    with pytest.raises(sc.InputError, match=r"no values of Q\.obs at A1.*'observed=H\.obs'"):
         sc.read(path)
-    assert_equal(sc.read(path, columns={"observed": "Value"})["observed"].values, FLOW)
+    level = sc.read(path, columns={"observed": "H.obs"})["observed"]
+    assert_equal(level.values, FLOW)
+    assert level.attrs["units"] == "m"
 
 
 def test_ehyd_zeros_hold_until_the_next_row(write):

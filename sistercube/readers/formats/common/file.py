@@ -3,11 +3,11 @@
 import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import takewhile
+from itertools import accumulate, compress, pairwise, repeat
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,43 @@ from sistercube.readers.options import Options
 from sistercube.readers.parsing.text import decode, decode_table
 from sistercube.readers.source import Source
 
-#: A line's number, counted from one, and its text.
-Line = tuple[int, str]
 _HEAD_BYTES = 2**14
 #: Comments above a header may list hundreds of stations.
 _COMMENTED_HEAD_BYTES = 2**18
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Some lines of a file, each with its number in it, counted from one."""
+
+    numbers: Sequence[int]
+    texts: list[str]
+
+    @classmethod
+    def of(cls, pairs: Iterable[tuple[int, str]]) -> "Lines":
+        pairs = list(pairs)
+        return cls([number for number, _ in pairs], [text for _, text in pairs])
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        return zip(self.numbers, self.texts, strict=True)
+
+    def __getitem__(self, rows: slice) -> "Lines":
+        return Lines(self.numbers[rows], self.texts[rows])
+
+    def replace(self, old: str, new: str) -> "Lines":
+        texts = "\n".join(self.texts).replace(old, new).split("\n") if self.texts else []
+        return Lines(self.numbers, texts)
+
+    def sections(self, pattern: str) -> Iterator[tuple[str, "Lines"]]:
+        """Each line that starts as the pattern says, with the lines up to the next such one."""
+        text = "\n" + "\n".join(self.texts)
+        offsets = [match.start() for match in re.finditer(f"\n(?={pattern})", text)]
+        starts = accumulate(text.count("\n", *span) for span in pairwise([0, *offsets]))
+        for start, end in pairwise([*starts, len(self)]):
+            yield self.texts[start], self[start + 1 : end]
 
 
 @dataclass
@@ -43,11 +75,15 @@ class File:
             return ""
 
     @cached_property
-    def lines(self) -> list[Line]:
+    def lines(self) -> Lines:
         """The lines that hold more than separators."""
         text = decode_table(self.path, self.data)[0].decode(errors="replace")
-        numbered = enumerate(text.split("\n"), 1)
-        return [(number, line) for number, line in numbered if line.strip(' \t,;"`')]
+        texts = text.rstrip("\n").split("\n")
+        numbers = range(1, len(texts) + 1)
+        held = list(map(str.lstrip, texts, repeat(' \t,;"`')))
+        if all(held):
+            return Lines(numbers, texts)
+        return Lines(list(compress(numbers, held)), list(compress(texts, held)))
 
     @cached_property
     def _lower_head(self) -> str:
@@ -60,19 +96,18 @@ class File:
         """
         if not all(word in self._lower_head for word in words):
             return None
-        last = self.head.count("\n") + 1
-        top = takewhile(lambda line: line[0] <= last, self.lines)
-        return next((row for row, (_, line) in enumerate(top) if has_words(line, *words)), None)
+        top = self.lines.texts[: self.head.count("\n") + 1]
+        return next((row for row, line in enumerate(top) if has_words(line, *words)), None)
 
     def place(self, line: int | None) -> str:
         return f"{self.path}, line {line}"
 
-    def table(self, lines: list[Line] | None = None) -> Source:
+    def table(self, lines: Lines | None = None) -> Source:
         """What the general reader makes of the file, or of these lines in their places."""
         if lines is None:
             source = read_table(self.path, self.data, self.options)
         else:
-            text = [""] * lines[-1][0]
+            text = [""] * lines.numbers[-1]
             for number, line in lines:
                 text[number - 1] = line
             source = read_text(self.path, "\n".join([*text, ""]).encode(), self.options)

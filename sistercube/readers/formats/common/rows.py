@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sistercube.errors import InputError
-from sistercube.readers.formats.common.file import File, Line
+from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.parsing import cells, dates
 from sistercube.readers.source import STANDARD, Stamps
 
@@ -36,6 +36,30 @@ def split_header(line: str) -> tuple[list[str], str | None]:
     separator = max("\t;,|", key=line.count) if re.search(r"[\t;,|]", line) else None
     names = split(line.rstrip(" \t;,"), separator)
     return [cells.plain(name).lower() for name in names], separator
+
+
+def _regular_cells(
+    lines: Lines, width: int, separator: str | None, optional: int
+) -> np.ndarray | None:
+    """The cells of lines that are all alike, cut in one pass. None if they need a closer look."""
+    text, count = f"{separator or ' '}\0{separator or ' '}".join(lines.texts), len(lines)
+    if not count or '"' in text:
+        return None
+    found = [*text.split(separator), "\0"]
+    size = len(found) // count
+    is_regular = len(found) == size * count and found[size - 1 :: size].count("\0") == count
+    if not is_regular or not width - optional <= size - 1 <= width:
+        return None
+    return np.array(found, dtype=object).reshape(count, size)[:, :-1]
+
+
+def _plain_numbers(column: np.ndarray) -> np.ndarray | None:
+    """A column's values, if each cell is empty or a number as programs write them."""
+    try:
+        values = np.where(column == "", "nan", column).astype(float)
+    except ValueError:
+        return None
+    return None if "_" in "".join(column.tolist()) else values  # Python reads 1_5 as fifteen.
 
 
 def to_float(text: object) -> float:
@@ -67,7 +91,7 @@ class Rows:
     def from_lines(
         cls,
         file: File,
-        lines: Sequence[Line],
+        lines: Lines,
         names: Sequence[str],
         separator: str | None = None,
         *,
@@ -79,6 +103,8 @@ class Rows:
         The last ``optional`` cells may be absent. With ``more``, further ones are dropped.
         """
         width, rows = len(names), []
+        if (table := _regular_cells(lines, width, separator, optional)) is not None:
+            return cls(file, dict(zip(names, table.T, strict=False)), lines.numbers)
         for number, line in lines:
             row = split(line, separator)
             if len(row) != width:
@@ -89,7 +115,7 @@ class Rows:
                     )
                 row = row[:width] + [""] * (width - len(row))
             rows.append(row)
-        return cls.from_cells(file, names, rows, [number for number, _ in lines])
+        return cls.from_cells(file, names, rows, lines.numbers)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -99,17 +125,31 @@ class Rows:
 
     def text(self, name: str) -> np.ndarray:
         """A column without padding. One that is absent is empty."""
-        codes, distinct = cells.distinct(self.columns.get(name, np.full(len(self), "", object)))
+        if name not in self.columns:
+            return np.full(len(self), "", object)
+        column = self.columns[name]
+        whole = "".join(column.tolist())
+        if whole.isascii() and not any(mark in whole for mark in ' \t\n="'):
+            return column
+        if whole.isascii() and "=" not in whole:
+            return np.array(list(map(str.strip, column.tolist())), dtype=object)
+        codes, distinct = cells.distinct(column)
         return np.array(distinct, dtype=object)[codes]
 
     def has_code(self, name: str, *codes: str) -> np.ndarray:
         """Where a column of flags holds one of these codes, which are in lower case."""
+        if name not in self.columns:
+            return np.zeros(len(self), bool)
         rows, distinct = pd.factorize(self.text(name))
         return np.array([re.sub(r"[.,]0+$", "", c.lower()) in codes for c in distinct], bool)[rows]
 
     def groups(self, *names: str) -> Iterable[tuple[tuple[str, ...], "Rows"]]:
         """The rows of each combination of labels in these columns, in the file's order."""
-        labels, numbers = [self.text(name) for name in names], np.asarray(self.numbers)
+        labels = [self.text(name) for name in names]
+        if len(self) and all(label.tolist().count(label[0]) == len(self) for label in labels):
+            yield tuple(label[0] for label in labels), self
+            return
+        numbers = np.asarray(self.numbers)
         found = pd.Series(numbers).groupby(labels, sort=False).indices.values()
         for rows in sorted(found, key=lambda rows: rows[0]):
             columns = {name: column[rows] for name, column in self.columns.items()}
@@ -123,15 +163,9 @@ class Rows:
 
         ``words`` are the format's own, in lower case, with the value that each stands for.
         """
-        if name not in self.columns:
-            raise InputError(f"{self.file.path} has no column {name!r}, which its format needs")
-        column = self.columns[name]
-        try:
-            values = column.astype(float)
-            is_plain = "_" not in "".join(column)  # Python reads 1_5 as fifteen.
-        except ValueError:
-            is_plain = False
-        if not is_plain or self.file.options.decimal == ",":
+        column = self.columns.get(name, np.full(len(self), "", object))
+        values = None if self.file.options.decimal == "," else _plain_numbers(column)
+        if values is None:
             values = self._spelt(column, words or {})
         fault = None
         if (bad := np.isinf(values)).any():
@@ -154,19 +188,16 @@ class Rows:
         """Numbers among words, or with decimal commas. A cell that is neither is infinite."""
         options = self.file.options
         codes, found = cells.distinct(column)
-        texts = [str(text) for text in found]
-        mark = options.decimal
-        if mark is None:
-            has_points = any("." in text for text in texts)
-            mark = (
-                "." if has_points else cells.proven_mark(texts) or cells.likely_mark(texts, ";")[0]
-            )
+        texts, mark = [str(text) for text in found], options.decimal
+        if mark is None and any("." in text for text in texts):
+            mark = "."
+        mark = mark or cells.proven_mark(texts) or cells.likely_mark(texts, ";")[0]
         # No format writes thousands apart, so the other mark is a slip unless the user says so.
-        slips = "" if options.decimal else " '’" + {".": ",", ",": "."}.get(mark or "", ",.")
+        slips = set("" if options.decimal else " '’.,".replace(mark or "-", ""))
         values = []
         for text in texts:
             value = cells.to_number(text, mark or ".", options.missing_words)
-            is_slip = np.isfinite(value) and any(letter in text for letter in slips)
+            is_slip = value == value and not slips.isdisjoint(text)
             values.append(words.get(text.lower(), np.inf if is_slip else value))
         return np.array(values, dtype=float)[codes]
 
@@ -187,16 +218,10 @@ class Rows:
             return Stamps(np.zeros(0, "int64"))
         text = self.text(names[0])
         for name in names[1:]:
-            text = text + " " + self.text(name)
-        codes, distinct = pd.factorize(text)
-
-        def place(code: int) -> str:
-            return self.place(int(np.argmax(codes == code)))
-
-        spelt = np.array([cell.strip() or "?" for cell in distinct], dtype=object)
-        stamps = dates.parse(spelt, place, self.file.options, self.file.notes)
-        offsets = None if stamps.offsets is None else stamps.offsets[codes]
-        return replace(stamps, values=stamps.values[codes], offsets=offsets, place=self.place)
+            text = np.array(list(map(str.rstrip, text + " " + self.text(name))), dtype=object)
+        return dates.parse(
+            np.where(text == "", "?", text), self.place, self.file.options, self.file.notes
+        )
 
     def times_from_parts(self, **names: str) -> Stamps:
         """Times from the columns that hold the ``year``, ``month``, ``day`` and so on."""

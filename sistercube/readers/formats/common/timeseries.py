@@ -16,7 +16,7 @@ import xarray as xr
 from sistercube.cube import units
 from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, STATION, TIME, listing
 from sistercube.cube.time import DAY
-from sistercube.errors import InputError
+from sistercube.errors import InputError, warn
 from sistercube.readers import limits
 from sistercube.readers.formats.common.file import File
 from sistercube.readers.formats.common.parameters import Holds
@@ -81,8 +81,7 @@ def assemble(file: File, found: Iterable[TimeSeries]) -> Source:
     if not series:
         raise InputError(f"{file.path} holds no values; ask its source for another period")
     source = Source(str(file.path), "", series[0].stamps, [], notes=file.notes)
-    for one in (one for one in found if one.is_discharge and not len(one.values)):
-        file.notes.append(f"{one.name} has no values at {one.station or 'its station'}")
+    _check_empty(file, found)
     series = _choose(file, _pick_columns(file, series), source)
     times = _common_times(series, source)
     leads = _lead_times(series, times, source)
@@ -95,6 +94,22 @@ def assemble(file: File, found: Iterable[TimeSeries]) -> Source:
         source.series.append(_lay_out(name, group, times, leads, source))
     source.notes[:] = dict.fromkeys(source.notes)
     return source
+
+
+def _check_empty(file: File, series: list[TimeSeries]) -> None:
+    """Another quantity must not pass for a discharge that is announced and has no rows."""
+    held = {(one.name, one.station) for one in series if one.is_discharge and len(one.values)}
+    empty = [one for one in series if one.is_discharge and (one.name, one.station) not in held]
+    if not empty or {OBSERVED, SISTER} & file.options.columns.keys():
+        return
+    what = listing(dict.fromkeys(" at ".join(filter(None, [o.name, o.station])) for o in empty))
+    if not held:
+        other = next(one.name for one in series if len(one.values))
+        raise InputError(
+            f"{file.path} has no values of {what}; fetch it again, or predict something else with "
+            f"--column 'observed={other}' (columns= in Python)"
+        )
+    warn(f"{file.path} has no values of {what}, which is left out; check the export")
 
 
 def _grouped(
@@ -124,7 +139,8 @@ def _join_pieces(series: list[TimeSeries]) -> list[TimeSeries]:
                 each = [np.full(len(p.values), getattr(p, label), dtype) for p in pieces]
                 setattr(one, label, np.concatenate(each))
         if id(one.stamps) not in steps:  # A wide table's columns share their stamps.
-            distances = np.sort(np.diff(np.unique(one.stamps.values)))
+            distances = np.sort(np.diff(np.sort(one.stamps.values)))
+            distances = distances[distances > 0]
             steps[id(one.stamps)] = int(distances[len(distances) // 4]) if distances.size else None
         one.step = steps[id(one.stamps)]
         joined.append(one)
@@ -326,6 +342,11 @@ def _set_axis(
     series: list[TimeSeries], times: dict[TimeSeries, np.ndarray], source: Source
 ) -> None:
     distinct = list({id(times[one]): one for one in series}.values())
+    if len(distinct) == 1 and (np.diff(times[series[0]]) > 0).all():
+        source.stamps = replace(
+            source.stamps, values=times[series[0]], place=distinct[0].stamps.place
+        )
+        return
     every = _concatenate([replace(one.stamps, values=times[one]) for one in distinct])
     values, first = np.unique(every.values, return_index=True)
     source.stamps = replace(
