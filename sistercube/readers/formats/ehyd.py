@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from sistercube.readers import limits
+from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
 from sistercube.readers.formats.common.rows import Rows, to_float
-from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.vocabulary import OTHER
 from sistercube.readers.options import DATE_ORDER, OBSERVED
 from sistercube.readers.source import Source, Stamps

@@ -5,9 +5,10 @@ import re
 import numpy as np
 
 from sistercube.errors import InputError, warn
+from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File
 from sistercube.readers.formats.common.rows import Rows, split_header, to_float
-from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.source import Source

@@ -3,9 +3,10 @@
 import re
 
 from sistercube.cube.names import SISTER
+from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.rows import Rows
-from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.names import meaning, without_unit
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER, QUANTITIES
 from sistercube.readers.options import OBSERVED

@@ -12,10 +12,11 @@ import numpy as np
 
 from sistercube.cube.names import SISTER
 from sistercube.errors import InputError
+from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File
 from sistercube.readers.formats.common.parameters import what_it_holds
 from sistercube.readers.formats.common.rows import Rows, split, split_header
-from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.source import Source
 
 _PLACES = re.compile(r'^"?GMT[ "]*([,;\t])[ "]*[A-Z0-9]{4}', re.M)

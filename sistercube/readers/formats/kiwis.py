@@ -8,10 +8,11 @@ import re
 import numpy as np
 
 from sistercube.errors import InputError
+from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, has_words
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
 from sistercube.readers.formats.common.rows import Rows, split_header, to_float
-from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.vocabulary import OTHER
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.source import Source

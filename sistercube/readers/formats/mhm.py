@@ -3,9 +3,10 @@
 import re
 
 from sistercube.errors import warn
+from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File
 from sistercube.readers.formats.common.rows import Rows, to_float
-from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.vocabulary import DISCHARGE
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.source import Source

@@ -2,9 +2,10 @@
 
 import re
 
+from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.rows import Rows
-from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.vocabulary import DISCHARGE
 from sistercube.readers.source import Source
 

@@ -7,9 +7,10 @@ import numpy as np
 from sistercube.cube.names import SISTER
 from sistercube.cube.time import DAY
 from sistercube.errors import InputError, warn
+from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.rows import Rows
-from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
 from sistercube.readers.parsing.dates import from_fields
 from sistercube.readers.source import Source, Stamps

@@ -11,10 +11,11 @@ import pandas as pd
 
 from sistercube.errors import InputError
 from sistercube.readers.formats import usgs
+from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, local_name, release
 from sistercube.readers.formats.common.parameters import Holds, plain_unit, what_it_holds
 from sistercube.readers.formats.common.rows import Rows, to_float
-from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.source import Source, Stamps

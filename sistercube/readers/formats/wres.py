@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
+from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
 from sistercube.readers.formats.common.rows import Rows, split_header
-from sistercube.readers.formats.common.timeseries import TimeSeries, assemble
+from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.source import Source
 
 _REQUIRED = ("value_date", "variable_name", "location", "measurement_unit", "value")

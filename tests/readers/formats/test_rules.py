@@ -280,7 +280,7 @@ def test_raven_output_warns_that_it_is_stamped_at_the_end(write):
 def test_wres_forecasts_are_filed_by_valid_time_and_lead_time(write):
     body = (
         rows(
-            f"2001-02-2{5 + d}T12:00:00Z,%FT12:00:00Z,SQIN,A,CMS,{{}},{m}",
+            f"2001-02-2{5 + d}T12:00:00Z,%FT12:00:00Z,QR,A,CMS,{{}},{m}",
             TWO[m] + d,
             times=DAYS.shift(d),
         )

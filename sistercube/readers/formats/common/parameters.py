@@ -20,8 +20,7 @@ Holds = tuple[str, str | None]
 #: Whole names, or their first word, that are no ordinary names of columns.
 _CODES: dict[str, Holds] = {
     # The US National Weather Service
-    **dict.fromkeys(("qin", "qme", "qr"), (DISCHARGE, OBSERVED)),
-    "qine": (DISCHARGE, None),
+    **dict.fromkeys(("qin", "qine", "qme", "qr"), (DISCHARGE, None)),
     **dict.fromkeys(("sqin", "sqme"), (DISCHARGE, SISTER)),
     **dict.fromkeys(("map", "mapx", "fmap"), ("precipitation", None)),
     **dict.fromkeys(("mat", "fmat"), ("temperature", None)),
