@@ -95,6 +95,7 @@ def _usual(evidence: Evidence, ensemble: Ensemble | None) -> Usual:
         highest=observed[-1],
         largest_error=value_range(np.abs(error))[1],
         error_change=changes[-1 - len(changes) // 100],
+        sister_median=np.median(mean_sister),
         sister_mean=mean,
         sister_deviation=deviation,
         longest_run=run.stop - run.start,

@@ -81,7 +81,8 @@ class Usual(NamedTuple):
     # The sisters' moments, averaged over them.
     sister_mean: float = np.nan
     sister_deviation: float = np.nan
-    # Of the mean sister: the least and largest value, monthly mean and yearly mean.
+    # Of the mean sister: the median, and the least and largest value, monthly and yearly mean.
+    sister_median: float = np.nan
     step_low: float = np.nan
     step_high: float = np.nan
     month_low: float = np.nan

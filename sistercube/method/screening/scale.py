@@ -78,48 +78,70 @@ def scale_changes_in_training(evidence: Evidence) -> list[Found]:
 
 def scale_changes_in_prediction(evidence: Evidence, usual: Usual) -> list[Found]:
     """A stretch in which the sisters, or the observations against them, leave the training's."""
-    sister = evidence.mean_sister
     size = _flow_size(evidence.signed, usual.month_low, usual.month_high)
-    own = sister if size is None else _log(sister, _TRICKLE * size)
+    return _sisters_beyond(evidence, usual, size) or _observations_beyond(evidence, usual, size)
+
+
+def _sisters_beyond(evidence: Evidence, usual: Usual, size: float | None) -> list[Found]:
+    sister = held = evidence.mean_sister
     side = np.zeros(len(sister))
+    limits = _limits(usual, size)
+    for steps, (low, high) in zip(_windows(evidence).values(), limits, strict=True):
+        side = np.where(side, side, _side(_running_mean(held, steps), low, high, steps))
+        held = np.clip(sister, *limits[0])  # So that one wild step does not make a wild month.
+    if not side.any() and (fallen := _falls(sister, size) > _FALL * usual.steepest_fall).any():
+        side[fallen.argmax() :][: evidence.month] = -1
+    if not side.any():
+        return []
+    anomaly = sister - usual.sister_median
+    if size is not None:
+        anomaly = _log(sister, _TRICKLE * size) - _log(usual.sister_median, _TRICKLE * size)
+    stretch = _delimited(anomaly, side)
+    return [_sisters_change(evidence, "sisters_beyond_training", stretch, usual.sister_mean)]
+
+
+def _limits(usual: Usual, size: float | None) -> list[tuple[float, float]]:
+    """The range that the mean sister may take over a step, a month and a year."""
     # A short training has not seen all seasons, or both wet and dry years.
-    slack = 1 if usual.years >= 0.99 else 3
-    for steps, low, high, margin, wider in zip(
-        _windows(evidence).values(),
-        (usual.step_low, usual.month_low, usual.year_low),
-        (usual.step_high, usual.month_high, usual.year_high),
-        (_STEP, _MONTH, _YEAR),
-        (slack, slack, 1 if usual.years >= 2.99 else 2),
-        strict=True,
+    seasons, years = _slack(usual), 1 if usual.years >= 2.99 else 2
+    months = usual.month_high - usual.month_low
+    limits = []
+    for low, high, width, margin, slack in (
+        (usual.step_low, usual.step_high, usual.step_high - usual.step_low, _STEP, seasons),
+        (usual.month_low, usual.month_high, months, _MONTH, seasons),
+        (usual.year_low, usual.year_high, months, _YEAR, years),
     ):
         if size is None:
-            width = high - low if steps == 1 else usual.month_high - usual.month_low
-            low, high = low - wider * margin.share * width, high + wider * margin.share * width
-        else:
-            low = (low + _TRICKLE * size) / (wider * margin.down) - _TRICKLE * size
-            low, high = low if low > 0 else -np.inf, high * wider * margin.up
-        side = np.where(side, side, _side(_running_mean(sister, steps), low, high, steps))
-    if not side.any() and (fallen := _falls(sister, size) > _FALL * usual.steepest_fall).any():
-        # One low step between two others is a single sister's fault, if anything.
-        side[fallen.argmax() :] = -float(_stays_low(sister, fallen.argmax(), usual))
-    if side.any():
-        middle = usual.sister_mean if size is None else _log(usual.sister_mean, _TRICKLE * size)
-        stretch = _delimited(own - middle, side)
-        return [_sisters_change(evidence, "sisters_beyond_training", stretch, usual.sister_mean)]
+            limits.append((low - slack * margin.share * width, high + slack * margin.share * width))
+            continue
+        trickle = _TRICKLE * size
+        # A river whose flows vary much may also fall much further in a drought.
+        least = (low + trickle) / (slack * margin.down) - trickle
+        least = min(least, low * max(low / high, 0.01)) if margin is _YEAR else least
+        limits.append((least if least > 0 else -np.inf, high * slack * margin.up))
+    return limits
 
-    against, low, high = (
-        disagreement(evidence, size),
-        usual.disagreement_low,
-        usual.disagreement_high,
-    )
-    margin = _DISAGREEMENT
+
+def _slack(usual: Usual) -> int:
+    return 1 if usual.years >= 0.99 else 3
+
+
+def _observations_beyond(evidence: Evidence, usual: Usual, size: float | None) -> list[Found]:
+    if np.isnan(evidence.observed).all():
+        return []
+    against = disagreement(evidence, size)
+    low, high = usual.disagreement_low, usual.disagreement_high
+    margin, slack = _DISAGREEMENT, _slack(usual)
     allowed = slack * margin.share * (high - low) if size is None else np.log(slack * margin.up)
-    # Medians, so that one absurd value is not taken for a month of them.
-    monthly = _running_mean(_side(against, low - allowed, high + allowed, 1), evidence.month)
-    side = _side(monthly, -0.5, 0.5, evidence.month)
-    if side.any():
-        return [_observations_change(evidence, _delimited(against - (low + high) / 2, side))]
-    return []
+    # Most of a month's steps must be beyond, so that one absurd value does not count for a month.
+    beyond = np.where(np.isnan(against), np.nan, _side(against, low - allowed, high + allowed, 1))
+    side = _side(_running_mean(beyond, evidence.month), -0.5, 0.5, evidence.month)
+    if not side.any():
+        return []
+    found = _observations_change(evidence, _delimited(against - (low + high) / 2, side))
+    # For a season, a model may miss an ordinary flood.
+    ordinary = usual.lowest <= found[0].values["value"] <= usual.highest
+    return [] if ordinary and found[1].sum() < 4 * evidence.month else [found]
 
 
 def _sisters_change(evidence: Evidence, code: str, stretch: np.ndarray, usual: float) -> Found:
@@ -152,10 +174,6 @@ def _falls(sister: np.ndarray, size: float | None) -> np.ndarray:
         return np.full(len(sister), np.nan)
     flow = np.maximum(sister, 0) + 10 * _TRICKLE * size
     return shifted(flow, 1) / flow
-
-
-def _stays_low(sister: np.ndarray, fall: np.integer, usual: Usual) -> bool:
-    return not (sister[fall + 1 : fall + 3] > sister[fall - 1] / usual.steepest_fall).any()
 
 
 def _running_mean(values: np.ndarray, steps: int) -> np.ndarray:
