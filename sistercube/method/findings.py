@@ -55,6 +55,12 @@ _CODES: dict[str, tuple[Flag, str]] = {
         "{absent} of the {n_sisters} sisters of the training are absent, first {sister!r}, and the "
         "others differ from them. Supply them, or fit again with only those that you have",
     ),
+    "few_members": (
+        Flag.MISSING_SISTER,
+        "{steps} forecasts, first that issued at {time}, have as few as {count} members where the "
+        "training had {n_sisters}, so their spread is unknown and the bands may be too narrow. "
+        "Supply the missing members",
+    ),
     "stuck_sister": (
         Flag.JUNK_SISTER,
         "the sister {sister!r} is constant for {steps} steps of the {period} period from {time}, "

@@ -34,6 +34,11 @@ COVARIATE = "covariate"
 def checked_sisters(given: Any) -> xr.DataArray:
     """Sisters over (sister, time, ...), with labels. A plain series is one sister."""
     sisters = as_array(given, "sister_prediction", "the sisters")
+    return labelled_sisters(sisters).transpose(SISTER, TIME, ...)
+
+
+def labelled_sisters(sisters: xr.DataArray) -> xr.DataArray:
+    """Point predictions with a `sister` dimension first, whose labels are unique."""
     for dim in (QUANTILE, LEVEL):
         if dim in sisters.dims:
             raise InputError(f"the sisters have a {dim!r} dimension; pass point predictions")
@@ -51,7 +56,7 @@ def checked_sisters(given: Any) -> xr.DataArray:
     if SISTER not in sisters.indexes:
         sisters = sisters.assign_coords({SISTER: np.arange(sisters.sizes[SISTER])})
     check_unique(sisters.indexes[SISTER], "the sisters")
-    return sisters.transpose(SISTER, TIME, ...)
+    return sisters.transpose(SISTER, ...)
 
 
 def named_covariates(given: Any) -> dict[str, Any]:
@@ -127,14 +132,20 @@ def _in_steps(lead: np.ndarray, units: str, step: Step) -> np.ndarray:
     return seconds / (step.size if step.unit == "second" else step.size * 31 * 86_400)
 
 
-def _covariates(given: Any, sisters: xr.DataArray, settings: Settings) -> xr.DataArray:
-    """The covariates that the settings name, along a dimension of their own."""
-    named, columns = named_covariates(given), []
+def covariates_of_fit(given: Any, settings: Settings) -> dict[str, Any]:
+    """The covariates that the settings name, none of which may be absent."""
+    named = named_covariates(given)
     absent = [name for name in settings.covariates if name not in named]
     if absent:
         raise InputError(
             f"the fit was trained with the covariates {listing(absent)}; pass them as covariates="
         )
+    return {name: named[name] for name in settings.covariates}
+
+
+def _covariates(given: Any, sisters: xr.DataArray, settings: Settings) -> xr.DataArray:
+    """The covariates that the settings name, along a dimension of their own."""
+    named, columns = covariates_of_fit(given, settings), []
     for name, units in settings.covariates.items():
         what = f"the covariate {name!r}"
         column = as_array(named[name], name, what)
@@ -221,12 +232,8 @@ class PeriodData:
 
     @property
     def outcome(self) -> dict[str, xr.DataArray]:
-        """The `status` and `message` with which `simulate` tells why it made no sisters."""
-        coords = self.sisters.coords.variables
-        meanings = coords["status"].attrs.get("flag_meanings") if "status" in coords else None
-        if meanings != STATUS_ATTRS["flag_meanings"]:
-            return {"status": xr.DataArray(np.int8(Status.OK))}
-        return {n: xr.DataArray(coords[n]) for n in ("status", "message") if n in coords}
+        """The `outcome_of` the sisters."""
+        return outcome_of(self.sisters)
 
     def fields(self, facts: xr.Dataset) -> Fields:
         """The input that gives a task its `ProblemData`."""
@@ -280,13 +287,20 @@ def select_period(
     return PeriodData(sisters, observed.isel(steps), columns, wanted, lag, axis)
 
 
+def outcome_of(sisters: xr.DataArray) -> dict[str, xr.DataArray]:
+    """The `status` and `message` with which `simulate` tells why it made no sisters."""
+    coords = sisters.coords.variables
+    meanings = coords["status"].attrs.get("flag_meanings") if "status" in coords else None
+    if meanings != STATUS_ATTRS["flag_meanings"]:
+        return {"status": xr.DataArray(np.int8(Status.OK))}
+    return {n: xr.DataArray(coords[n]) for n in ("status", "message") if n in coords}
+
+
 def first_outcome(*steps: xr.Dataset | Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
     """The `status` and `message` of each problem's first failure in a sequence of steps."""
     status = first_fault(*(step["status"] for step in steps))
     blank = xr.DataArray(np.full(status.shape, "", object), dims=status.dims)
     texts = [step["message"] for step in steps if "message" in step]
-    if is_lazy(*texts):  # Dask cannot choose chunks for objects.
-        blank, *texts = (text if is_lazy(text) else text.chunk() for text in (blank, *texts))
     return {"status": status, "message": first_message(blank, *texts)}
 
 

@@ -51,7 +51,7 @@ def match_fit(
         attributes = model.attributes(sisters, named_covariates(covariates), settings.attributes)
         fit = localise_fit(fit, settings, sisters, attributes)
     else:
-        fit = _match_problems(fit, settings, sisters)
+        fit = match_fit_problems(fit, settings, sisters)
     if settings.variant == 1:
         fit = _match_sisters(fit, sisters)
     state = fit["state"] if isinstance(model, PooledModel) else {n: fit[n] for n in settings.layout}
@@ -69,7 +69,8 @@ def match_fit(
     return MatchedFit(fit, state, xr.DataArray(moments), [str(label) for label in absent])
 
 
-def _match_problems(fit: xr.Dataset, settings: Settings, sisters: xr.DataArray) -> xr.Dataset:
+def match_fit_problems(fit: xr.Dataset, settings: Settings, sisters: xr.DataArray) -> xr.Dataset:
+    """The fit for the sisters' problems, in their order."""
     own = problem_dims(fit["status"])
     fit = match_problems(fit, sisters, "the fit", "the sisters", own)
     for dim in own:

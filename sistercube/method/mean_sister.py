@@ -98,7 +98,7 @@ def summarise_sisters(
     dims = {dim for given in (sisters, *inputs.values()) if given is not None for dim in given.dims}
     steps = {TIME: sisters.sizes[TIME]}
     parts = map_problems(
-        partial(_summarise_chunk, time=sisters.indexes[TIME]),
+        partial(summarise_chunk, time=sisters.indexes[TIME]),
         {"sisters": sisters, **inputs},
         {
             "sums": Output({_ENTRY: 2 if trained is None else 5, **steps}, fill=0.0, partial=True),
@@ -117,7 +117,7 @@ def summarise_sisters(
     return SisterSummary(xr.Dataset(reduced | kept))
 
 
-def _summarise_chunk(
+def summarise_chunk(
     sisters: np.ndarray,
     skip: bool | None,
     wanted: np.ndarray | None,
@@ -125,6 +125,7 @@ def _summarise_chunk(
     trained: np.ndarray | None,
     time: pd.Index,
 ) -> dict[str, np.ndarray]:
+    """The fields of `SisterSums` for some of one problem's sisters."""
     if skip:
         return {}
     sisters = as_floats(sisters)

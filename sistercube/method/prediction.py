@@ -91,9 +91,7 @@ def predict(
     cubes: bool = True,
 ) -> xr.Dataset:
     """Do the work of `Fit.predict`. Without ``cubes``, input in memory is computed at once."""
-    one_of(combine, "combine=", ("quantiles", "distributions"))
-    if combine == "distributions" and len(settings.quantiles) < 2:
-        raise InputError("a distribution takes two quantiles or more; fit with a level")
+    check_combine(combine, settings)
     sisters = checked_sisters(sisters)
     matched = match_fit(fit, settings, sisters, covariates)
     facts = matched.facts
@@ -153,6 +151,13 @@ def predict(
     attrs = {"title": "sistercube prediction", "settings": settings.to_json(), "combine": combine}
     prediction = in_order(xr.Dataset(variables, coords, attrs))
     return describe_prediction(prediction, settings, own.sizes[SISTER])
+
+
+def check_combine(combine: str, settings: Settings) -> None:
+    """Refuse a way of combining the sisters that is unknown, or that the fit cannot serve."""
+    one_of(combine, "combine=", ("quantiles", "distributions"))
+    if combine == "distributions" and len(settings.quantiles) < 2:
+        raise InputError("a distribution takes two quantiles or more; fit with a level")
 
 
 def describe_prediction(prediction: xr.Dataset, settings: Settings, n_sisters: int) -> xr.Dataset:

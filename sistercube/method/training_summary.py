@@ -44,7 +44,8 @@ _FLOWS = {
     "sister_minimum": "least value of the mean sister in training",
     "sister_maximum": "largest value of the mean sister in training",
 }
-_OUTPUTS = {
+#: What every fit records of each problem.
+FACTS = {
     **dict.fromkeys(_COUNTS, Output(dtype="int32")),
     **dict.fromkeys(_FLOWS, Output()),
     **DRY_LAYOUT,
@@ -95,7 +96,7 @@ def summarise_training(
             "sisters": sisters.fields(),
             "status": first_fault(*(step["status"] for step in steps)),
         },
-        _OUTPUTS,
+        FACTS,
         problems=problems,
         explain=True,
         coords=problem_coords(problems, data.sisters, observed),
@@ -108,14 +109,19 @@ def summarise_training(
         "findings": findings.with_warnings(facts["findings"], "train", settings.units).variable,
     }
     facts = facts.drop_vars(list(added), errors="ignore").assign(added)
+    facts["sister_moment"].attrs = settings.describe("mean, deviation and mean change in training")
+    return TrainingSummary(describe_facts(facts, settings), sisters.mean, first["status"])
+
+
+def describe_facts(facts: xr.Dataset, settings: Settings) -> xr.Dataset:
+    """Give the `FACTS` and the `offset` their attributes."""
     attrs = {name: describe(long_name, "1") for name, long_name in _COUNTS.items()}
     attrs |= {name: settings.describe(long_name) for name, long_name in _FLOWS.items()}
     attrs["offset"] = settings.describe("offset of the log and Box-Cox transforms")
-    attrs["sister_moment"] = settings.describe("mean, deviation and mean change in training")
     attrs["usual"] = describe("what the training showed") | {"entries": " ".join(Usual._fields)}
     for name, described in attrs.items():
         facts.variables[name].attrs = described
-    return TrainingSummary(facts, sisters.mean, first["status"])
+    return facts
 
 
 def evidence_of(
