@@ -17,7 +17,7 @@ import numpy as np
 import sistercube as sc
 from sistercube.cube.probabilities import intervals, probabilities_for
 from sistercube.error_models import Design, ErrorModel, Sample, resolve_error_model
-from sistercube.kernels.sampler import gibbs_variances
+from sistercube.kernels.runoff.sampler import gibbs_variances
 from sistercube.kernels.sisters import accumulate
 from sistercube.paper.experiments import ENSEMBLES, N_SISTERS, QUANTILES
 from sistercube.scores.intervals import mean_scores

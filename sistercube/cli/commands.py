@@ -1,6 +1,9 @@
 """Each command's flags and help. The work is in `actions`, which is slow to import."""
 
+import gc
 from collections.abc import Callable
+from functools import cache
+from importlib import import_module
 from inspect import Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
@@ -87,6 +90,19 @@ def _writing(
 ) -> None: ...
 
 
+@cache
+def _import_actions() -> Any:
+    """Import the package with the garbage collector off: all that it makes is there to stay."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return import_module("sistercube.cli.actions")
+    finally:
+        gc.freeze()
+        if collecting:
+            gc.enable()
+
+
 def _command(*groups: Callable[..., None]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command the flags of each group too, and let it call the action of its name."""
 
@@ -94,7 +110,7 @@ def _command(*groups: Callable[..., None]) -> Callable[[Callable[..., None]], Ca
         def command(context: typer.Context, **flags: Any) -> None:
             if flags.get("workers"):
                 prepare_workers()
-            from sistercube.cli import actions
+            actions = _import_actions()
 
             status = getattr(actions, f"do_{declared.__name__}")(flags | {"words": context.obj})
             raise typer.Exit(status)

@@ -1,1 +1,0 @@
-from sistercube.kernels.runoff.sampler import gibbs_variances  # noqa: F401
