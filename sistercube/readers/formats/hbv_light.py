@@ -13,8 +13,11 @@ from sistercube.readers.options import OBSERVED
 from sistercube.readers.parsing.dates import full_years
 from sistercube.readers.source import Source
 
-#: Two free lines, and then rows of date, precipitation, temperature and discharge.
-_INPUT = re.compile(r".*\n(?=.*[A-Za-z]).*\n\s*\d{6}(?:\d\d){0,2}(?:[\t ,]+[-.\deE]+){3}[\t ,]*\n")
+#: A title that may be absent, a header, and rows of date, precipitation, temperature and discharge.
+_INPUT = re.compile(
+    r"(?:.*\n)??((?=.*[A-Za-z]).*)\n\s*"
+    r"(?=\d{6}(?:\d\d){0,2}(?:[\t ,]+[-.\deE]+){3}[\t ,]*\n)"
+)
 _COLUMNS = {"P": ("precipitation", "mm"), "T": ("temperature", "degC"), "Q": (DISCHARGE, "mm")}
 _RESULTS = {
     "qsim": (DISCHARGE, SISTER, "mm"),
@@ -26,8 +29,9 @@ _RESULTS = {
 
 
 def _titles(file: File) -> list[str]:
-    """The titles of the three columns of values, if the second line has as many."""
-    line = file.head.split("\n", 2)[1]
+    """The titles of the three columns of values, if the header has as many."""
+    above = _INPUT.match(file.head)
+    line = above[1] if above else ""
     titles = [title.strip() for title in re.split(r"[\t,]+| +(?![ (\[])", line.strip("\t, "))]
     titles = [title for title in titles if title]
     return titles[1:] if len(titles) == 4 else []
@@ -35,18 +39,22 @@ def _titles(file: File) -> list[str]:
 
 def recognises_input(file: File) -> bool:
     """The model reads by position, so the titles may be anything that does not say otherwise."""
-    if not _INPUT.match(file.head[:2000]):
+    if not (above := _INPUT.match(file.head[:2000])):
         return False
     said = [meaning(title).quantity for title in _titles(file)]
     expected = [quantity for quantity, _ in _COLUMNS.values()]
     if "ptq" in file.path.name.lower():
         pairs = zip(said, expected, strict=False)
         return not any(found != wanted and found in QUANTITIES for found, wanted in pairs)
-    return said == expected and meaning(_titles(file)[2]).origin != SISTER
+    # Under another name, it takes the title line to tell it from any table with these columns.
+    has_title = not file.head.startswith(above[1])
+    return has_title and said == expected and meaning(_titles(file)[2]).origin != SISTER
 
 
 def read_input(file: File) -> Source:
-    lines = Lines.of(line for line in file.lines if line[0] > 2).replace(",", " ")
+    above = _INPUT.match(file.head)
+    skipped = file.head.count("\n", 0, above.end() if above else 0)
+    lines = Lines.of(line for line in file.lines if line[0] > skipped).replace(",", " ")
     rows = Rows.from_lines(file, lines, ["date", *_COLUMNS])
     if len(rows.text("date")[0]) == 6 and not file.options.date_format:
         short = rows.required("date")

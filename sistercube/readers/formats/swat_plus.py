@@ -56,9 +56,11 @@ def read(file: File) -> Source:
 def _check_widths(file: File, header: str, lines: Lines, width: int, separator: str | None) -> None:
     """Some revisions name more or fewer columns than they print, but only after the flows."""
     widths = [len(split(line.rstrip(" ,;"), separator)) for _, line in lines]
-    expected = (
-        widths[0] if widths and separator is None and _is_aligned(header, lines.texts[0]) else width
-    )
+    expected = width
+    if widths and separator is None:
+        # The water temperature follows the last "null", with or without a name.
+        is_unnamed = header.split()[-1] == "null" and widths[0] == width + 1
+        expected = widths[0] if is_unnamed or _is_aligned(header, lines.texts[0]) else width
     for (number, _), found in zip(lines, widths, strict=True):
         if found != expected:
             raise InputError(

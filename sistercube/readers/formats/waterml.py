@@ -9,6 +9,7 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
+from sistercube.cube.time import DAY
 from sistercube.errors import InputError
 from sistercube.readers.formats import usgs
 from sistercube.readers.formats.common.assembly import assemble
@@ -22,6 +23,7 @@ from sistercube.readers.source import Source, Stamps
 
 _XLINK = "{http://www.w3.org/1999/xlink}"
 _GML_ID = "{http://www.opengis.net/gml/3.2}id"
+_PRECEDING = re.compile(r"(average|total|min|max|const)\w*( in)? ?prec|preceding")
 _SERIES = ("MeasurementTimeseries", "MeasurementTimeSeries", "Timeseries")
 _LINKS = ("observedProperty", "featureOfInterest", "procedure")
 _POINT = ("time", "value", "quality", "unit")
@@ -97,15 +99,17 @@ def _station(element: Any) -> str:
     inner = [e for name in ("identifier", "name") for e in element.iter(f"{{*}}{name}")]
     # The USGS has a site's number in the point's own id alone.
     ids = " ".join(part.get(_GML_ID, "") for part in element.iter("{*}MonitoringPoint"))
-    site = re.findall(r"USGS\.(\d{8,15})", ids)
+    site = re.findall(r"USGS\.(?:MP\.)?(\d{8,15})", ids)
     found = _link(element), *site, *(part.text for part in inner), element.get(f"{_XLINK}title")
     return next((text.strip() for text in found if text and text.strip()), "")
 
 
 def _position(element: Any) -> list[str]:
-    """Latitude and longitude, if the point is in the system that has them in this order."""
+    """Latitude and longitude, if the point is in a system that has them in this order."""
     for position in element.iter("{*}pos"):
-        if (position.get("srsName") or position.getparent().get("srsName", "")).endswith("4326"):
+        if (position.get("srsName") or position.getparent().get("srsName", "")).endswith(
+            ("4326", "4269")
+        ):
             return (position.text or "").split()[:2]
     return []
 
@@ -123,13 +127,7 @@ def _series(file: File, observation: _Observation) -> Iterator[TimeSeries]:
         fault = f"{rows.place(0)}: the points of one series differ in unit; bring them to one"
     unit = min(stated, key=str)
     kind = " ".join(observation.told.get("interpolationType", ())).lower()
-    # A date without an hour names the day itself, whichever end the interval is counted from.
-    has_hour = not observation.points[0][0] or "T" in observation.points[0][0]
-    stamps.bounded = (
-        has_hour
-        and file.options.stamp != "start"
-        and bool(re.search(r"(average|total|min|max|const)\w*( in)? ?prec", kind))
-    )
+    stamps.bounded = bool(_PRECEDING.search(kind)) and _marks_an_end(file, rows, stamps)
     name, (quantity, origin) = _parameter(observation, unit)
     if quantity == DISCHARGE and re.match(r"min|max", kind):
         name, quantity = f"{name}_{kind[:3]}", OTHER
@@ -150,6 +148,13 @@ def _series(file: File, observation: _Observation) -> Iterator[TimeSeries]:
         ),
         detail=observation.first("procedure"),
     )
+
+
+def _marks_an_end(file: File, rows: Rows, stamps: Stamps) -> bool:
+    """A bare date names the day itself, and so does noon, at which the USGS stamps its days."""
+    first = rows.columns["time"][0]
+    names_a_day = (first and "T" not in first) or (stamps.values % DAY == DAY // 2).all()
+    return not names_a_day and file.options.stamp != "start"
 
 
 def _parameter(observation: _Observation, unit: str | None) -> tuple[str, Holds]:

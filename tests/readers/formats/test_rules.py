@@ -135,6 +135,11 @@ def test_waterml_means_of_the_preceding_interval_are_dated_by_its_start(write):
     assert times(sc.read(path, stamp="start")).equals(DAYS)
 
 
+def test_waterml_days_that_are_stamped_at_noon_stay(write):
+    text = made.waterml(made.waterml_series(FLOW, kind="AveragePrec")).replace("T00:", "T12:")
+    assert times(sc.read(write(text))).equals(DAYS)
+
+
 def test_waterml_series_keep_their_own_ends_of_the_step(write):
     rain = made.waterml_series(RAIN, "Rainfall", "mm", "TotalPrec")
     record = sc.read(write(made.waterml(made.waterml_series(FLOW), rain)))
@@ -256,6 +261,22 @@ def test_swat_plus_periods_are_dated_by_their_start(write, ends, starts):
     dates = pd.date_range("2001-01-01", periods=6, freq=ends)
     text = made.swat_plus(rows("%j %m %d %Y 1 1 cha1 1 1 1 {} 5", OTHER_FLOW, times=dates))
     assert times(sc.read(write(text))).equals(pd.date_range("2001-01-01", periods=6, freq=starts))
+
+
+def test_swat_plus_names_must_stand_over_their_values(write):
+    text = made.swat_plus(rows("%j %m %d %Y 1 1 cha1 1 1 1 {} 5 20", OTHER_FLOW))
+    with pytest.raises(sc.InputError, match="line 4: the row has 13 cells"):
+        sc.read(write(text))
+    unnamed_temperature = sc.read(write(text.replace("water_temp", "null")))
+    assert_equal(unnamed_temperature["sister_prediction"].values[0], OTHER_FLOW)
+
+
+def test_hbv_light_needs_no_title_and_vouches_for_units_by_the_files_name(write):
+    table = "date\t\tPrec.\tTemp\tQobs\n" + rows("%Y%m%d\t{}\t1.5\t{}", RAIN, OTHER_FLOW)
+    for text, name, unit in ((table, "PTQ.txt", "mm d-1"), ("Furt\n" + table, "furt.txt", None)):
+        observed = sc.read(write(text, name))["observed"]
+        assert_equal(observed.values, OTHER_FLOW)
+        assert observed.attrs.get("units") == unit
 
 
 def test_raven_counts_its_steps(write):
