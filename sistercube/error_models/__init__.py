@@ -19,6 +19,7 @@ ERROR_MODELS = {
     "boosting": "boosting.Boosting",
     "linear-boosting": "linear_boosting.LinearBoosting",
     "network": "network.Network",
+    "forecast": "forecast.Forecast",
 }
 _REFERENCES = {
     "quantile": "statsmodels_engine.ReferenceQuantileRegression",

@@ -16,11 +16,15 @@ Variant = int | str
 
 @dataclass(frozen=True)
 class Context:
-    """What is known of the record when the predictors are chosen."""
+    """What is known of the record when the predictors are chosen.
+
+    ``forecasts`` says that the sisters are filed by time of issue and lead time.
+    """
 
     covariates: tuple[str, ...]
     steps_per_year: float
     dated: bool
+    forecasts: bool = False
 
 
 @dataclass(frozen=True)
@@ -29,14 +33,13 @@ class Design:
 
     The first predictor is always the sister, transformed as the errors are. The probabilities
     ascend and are symmetric. A model that learns across stations is told the names of their
-    ``attributes``, and one that learns across lead times is told the ``lead_times``, in steps.
+    ``attributes``.
     """
 
     predictors: tuple[str, ...]
     probabilities: np.ndarray
     steps_per_year: float
     attributes: tuple[str, ...] = ()
-    lead_times: tuple[float, ...] = ()
 
     @property
     def fewest_rows(self) -> int:

@@ -7,10 +7,12 @@ from typing import Any
 import xarray as xr
 
 from sistercube.cube.faults import warn_of_statuses
-from sistercube.cube.names import SISTER, is_lazy, problem_dims
+from sistercube.cube.forecasts import is_forecast
+from sistercube.cube.names import ISSUE_TIME, SISTER, is_lazy, problem_dims
 from sistercube.cube.periods import PeriodLike
 from sistercube.error_models import ERROR_MODELS, resolve_error_model
 from sistercube.errors import InputError
+from sistercube.method.forecasts.prediction import predict_forecasts
 from sistercube.method.prediction import predict
 from sistercube.method.settings import Settings
 from sistercube.storage.netcdf import write
@@ -64,7 +66,8 @@ class Fit:
         sisters
             Over (sister, time, ...), in the units and time step of training. Pass the steps before
             ``period`` too if the predictors look back. Variant 1 takes the sisters that it learnt
-            on, or some of them, in any order.
+            on, or some of them, in any order. Forecasts lie over (sister, issue_time, lead_time,
+            ...), with any members, and the result has those two dimensions in place of `time`.
         period
             The steps to predict. By default, all.
         covariates
@@ -94,7 +97,7 @@ class Fit:
         9.0
         """
         given = {"period": period, "covariates": covariates, "observed": observed}
-        return predict(self.dataset, self._settings, sisters, combine=combine, **given)
+        return predict_from(self, sisters, combine=combine, **given)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as NetCDF, whole or not at all. `load_fit` reads it."""
@@ -102,6 +105,18 @@ class Fit:
         write(self.dataset, path, compress=True)
         with xr.open_dataset(path, engine="netcdf4") as written:
             warn_of_statuses(written["status"])
+
+
+def predict_from(fit: Fit, sisters: Any, **options: Any) -> xr.Dataset:
+    """`Fit.predict` in the layout of the fit, with all the options of `prediction.predict`."""
+    if ISSUE_TIME in fit.dataset.dims:
+        return predict_forecasts(fit.dataset, settings_of(fit), sisters, **options)
+    if is_forecast(sisters):
+        raise InputError(
+            "the sisters are forecasts by issue_time, and the fit was made on series along time; "
+            "fit an archive of such forecasts, with error_model='forecast'"
+        )
+    return predict(fit.dataset, settings_of(fit), sisters, **options)
 
 
 def settings_of(fit: Fit) -> Settings:

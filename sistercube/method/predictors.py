@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sistercube.error_models import Context
+from sistercube.error_models.learning.river_predictors import OF_FORECASTS
 from sistercube.error_models.updating import MOST_OVERDUE, OVERDUE, is_error_predictor, latest_known
 from sistercube.errors import InputError
 from sistercube.kernels.history import lag, running_mean
@@ -18,7 +19,7 @@ RESERVED = ("sister", "season", "error", OVERDUE, *_SEASON)
 
 def _operations(name: str) -> list[tuple[str, int]]:
     found = []
-    for text in name.split(":")[1:]:
+    for text in [] if name in OF_FORECASTS else name.split(":")[1:]:
         match = _OPERATION.fullmatch(text)
         if match is None:
             raise InputError(
@@ -38,6 +39,11 @@ def column_names(given: Iterable[str], context: Context, updating: bool) -> tupl
             if not context.dated:
                 raise InputError("the predictor 'season' needs dates, and time is undated; drop it")
             names += _SEASON
+            continue
+        if name in OF_FORECASTS:
+            if not context.forecasts:
+                raise InputError(f"the predictor {name!r} needs forecasts by issue_time; drop it")
+            names.append(name)
             continue
         if name.split(":")[0] not in ("sister", "error", "observed", *context.covariates):
             name = f"sister:{name}"
@@ -73,7 +79,8 @@ class Surroundings:
     lag: int
 
 
-def _apply(values: np.ndarray, name: str, jump: np.ndarray) -> np.ndarray:
+def apply_operations(values: np.ndarray, name: str, jump: np.ndarray) -> np.ndarray:
+    """A predictor from its source (series, step). ``jump`` marks the steps that follow a gap."""
     for operation, steps in _operations(name):
         if operation == "abs":
             values = np.abs(values)
@@ -85,6 +92,12 @@ def _apply(values: np.ndarray, name: str, jump: np.ndarray) -> np.ndarray:
     return values
 
 
+def season_sources(season: np.ndarray) -> dict[str, np.ndarray]:
+    """The two predictors that stand for the fraction of the year."""
+    angle = 2 * np.pi * season
+    return dict(zip(_SEASON, (np.sin(angle), np.cos(angle)), strict=True))
+
+
 def build(names: Sequence[str], sisters: np.ndarray, around: Surroundings) -> np.ndarray:
     """The predictors (sister, predictor, time) of transformed sisters (sister, time)."""
     if len(names) == 1:
@@ -93,15 +106,14 @@ def build(names: Sequence[str], sisters: np.ndarray, around: Surroundings) -> np
     sources = {name: values[None] for name, values in around.covariates.items()}
     sources["sister"] = sisters
     if _SEASON[0] in names:
-        angle = 2 * np.pi * around.season[None]
-        sources.update(zip(_SEASON, (np.sin(angle), np.cos(angle)), strict=True))
+        sources |= season_sources(around.season[None])
     if OVERDUE in names:
         sources["observed"], sources["error"] = around.observed[None], sisters - around.observed
         due = around.number - around.lag
         latest, sources[OVERDUE] = latest_known(sources["error"], around.number, due)
     columns = np.empty((len(sisters), len(names), sisters.shape[1]))
     for position, name in enumerate(names):
-        values = _apply(sources[name.split(":")[0]], name, jump)
+        values = apply_operations(sources[name.split(":")[0]], name, jump)
         if is_error_predictor(name):
             values = np.take_along_axis(values, latest, axis=1)
             values[sources[OVERDUE] == MOST_OVERDUE] = 0.0

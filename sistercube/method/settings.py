@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.checks import one_of, whole_number
-from sistercube.cube.names import describe, problem_dims
+from sistercube.cube.names import ISSUE_TIME, describe, problem_dims
 from sistercube.cube.probabilities import probabilities_for
 from sistercube.cube.problems import Output
 from sistercube.cube.quantities import Quantity, quantity_of
@@ -70,9 +70,8 @@ class Settings:
     sister_dims: tuple[str, ...]
     # Format 1 lacks the settings from here on.
     quantity: Quantity = Quantity.DISCHARGE
-    #: What an error model that learns across stations, or across lead times, is told of them.
+    #: What an error model that learns across stations is told of them.
     attributes: tuple[str, ...] = ()
-    lead_times: tuple[float, ...] = ()
 
     @cached_property
     def model(self) -> ErrorModel:
@@ -84,7 +83,7 @@ class Settings:
     def design(self) -> Design:
         """What the error model is told."""
         probabilities, per_year = np.array(self.quantiles), self.step.per_year
-        return Design(self.predictors, probabilities, per_year, self.attributes, self.lead_times)
+        return Design(self.predictors, probabilities, per_year, self.attributes)
 
     @cached_property
     def layout(self) -> Mapping[str, Output]:
@@ -137,7 +136,8 @@ def choose_settings(
             "leave it out"
         )
     variant = _checked_variant(options.variant, model)
-    context = Context(tuple(covariates), step.per_year, step.unit != "undated")
+    forecasts = ISSUE_TIME in sisters.dims
+    context = Context(tuple(covariates), step.per_year, step.unit != "undated", forecasts)
     predictors = _predictor_names(options, context)
     used = {name.split(":")[0] for name in predictors}
     quantity = quantity_of(observed, sisters)

@@ -8,7 +8,8 @@ import xarray as xr
 
 from sistercube.cube.align import align_observed
 from sistercube.cube.faults import warn_of_statuses
-from sistercube.cube.names import QUANTILE, SISTER, TIME, describe, is_lazy
+from sistercube.cube.forecasts import is_forecast
+from sistercube.cube.names import LEAD_TIME, QUANTILE, SISTER, TIME, describe, is_lazy
 from sistercube.cube.periods import PeriodLike, period_text
 from sistercube.cube.probabilities import quantile_coordinate
 from sistercube.cube.time import time_step
@@ -16,6 +17,7 @@ from sistercube.error_models import resolve_error_model
 from sistercube.error_models.pooled import PooledModel
 from sistercube.errors import InputError, Status
 from sistercube.method.fitted import Fit
+from sistercube.method.forecasts.training import fit_forecasts
 from sistercube.method.inputs import (
     PeriodData,
     checked_sisters,
@@ -57,14 +59,17 @@ def fit(
     sisters
         Predictions over (sister, time, ...). Further dimensions hold independent problems. A
         series without `sister` is one sister, which is basic two-stage post-processing. A
-        DataFrame has a column for each sister.
+        DataFrame has a column for each sister. Ensemble forecasts lie over (sister, issue_time,
+        lead_time, ...), and their members are exchangeable.
     observed
         Observations over (time, ...), in the sisters' units. Missing ones are left out and counted.
     period
         ``"2006:2012"``, a slice, or a DataArray with a string for each station. By default, all.
+        Of forecasts it selects the issues, and no observation after its end is used.
     error_model
         ``"quantile"`` or ``"linear"`` regression, as in the paper; ``"blend"``, the best on real
-        rivers; ``"forest"``, ``"boosting"``, ``"meta-gaussian"`` or ``"knn"``; a quantile estimator
+        rivers; ``"forecast"``, the best on ensemble forecasts; ``"forest"``, ``"boosting"``,
+        ``"linear-boosting"``, ``"network"``, ``"meta-gaussian"`` or ``"knn"``; a quantile estimator
         in scikit-learn's style; or an `ErrorModel`.
     variant
         1 trains a model for each sister, 2 one on all sisters' rows, 3 one on a sister drawn at
@@ -129,9 +134,12 @@ def fit(
         water_year_start=water_year_start,
         attributes=[attributes] if isinstance(attributes, str) else attributes,
     )
-    fitted = _fit_series(sisters, observed, covariates, period, options)
+    if is_forecast(sisters) or LEAD_TIME in options.error_model.learns_across:
+        fitted = Fit(*fit_forecasts(sisters, observed, covariates, period, options))
+    else:
+        fitted = _fit_series(sisters, observed, covariates, period, options)
     if not is_lazy(fitted.dataset):
-        warn_of_statuses(fitted.dataset["status"])
+        warn_of_statuses(fitted.dataset["status"], fitted.dataset["message"])
     return fitted
 
 

@@ -71,11 +71,16 @@ class CalibratedModel(ErrorModel):
         batches = np.split(predictors, range(_BATCH, len(predictors), _BATCH))
         return np.concatenate([self._predict(state, batch, design) for batch in batches])
 
-    def _predict(self, state: State, predictors: np.ndarray, design: Design) -> np.ndarray:
-        inputs, trend, growth = table.standardise(state, predictors, design.predictors)
-        mean = np.zeros((len(predictors), len(table.KNOTS)))
+    def predict_learners(self, state: State, inputs: Inputs) -> np.ndarray:
+        """The mean of the learners' quantiles (row, knot), before calibration."""
+        mean = np.zeros((len(inputs.values), len(table.KNOTS)))
         for learner, share in self.learners:
             mean += share * _sort_and_clip(learner.quantiles(state, inputs), state)
+        return mean
+
+    def _predict(self, state: State, predictors: np.ndarray, design: Design) -> np.ndarray:
+        inputs, trend, growth = table.standardise(state, predictors, design.predictors)
+        mean = self.predict_learners(state, inputs)
         calibrated = calibration.widen(state, mean, int(state["rows"]))
         response = calibration.interpolate(calibrated, design.probabilities)
         return state["unit"] * (trend[:, None] + growth[:, None] * response)

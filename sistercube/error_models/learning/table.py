@@ -184,7 +184,8 @@ def _is_in_trend(name: str, names: Sequence[str]) -> bool:
 
 
 def _is_in_size(name: str) -> bool:
-    return name in ("sister", "observed", "precipitation:sqrt") or "abs" in name.split(":")[1:]
+    sizes = ("sister", "observed", "precipitation:sqrt", "ensemble:spread")
+    return name in sizes or "abs" in name.split(":")[1:]
 
 
 def _independent_columns(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
