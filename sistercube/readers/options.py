@@ -72,15 +72,21 @@ def checked_options(
             raise InputError(f"--{name} ({name}= in Python) is {others[name]!r}; give {choices}")
     others["area"] = _number("area", others.get("area"), "up to 1e8 km² (not m²)", 1e-9, 1e8)
     others["latitude"] = _number("latitude", others.get("latitude"), "degrees north", -90, 90)
-    codes = [str(code).strip() for code in _several(missing)]
-    numbers = [code for code in codes if re.fullmatch(r"[-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?", code)]
+    numbers, words = split_codes([str(code).strip() for code in _several(missing)])
     return Options(
         columns={_role(key): _patterns(value) for key, value in _mapping("columns", columns)},
         units={_synonym(key): str(value) for key, value in _mapping("units", units)},
-        missing_numbers=tuple(float(code.replace(",", ".")) for code in numbers),
-        missing_words=frozenset(code.lower() for code in codes if code not in numbers),
+        missing_numbers=numbers,
+        missing_words=words,
         **others,
     )
+
+
+def split_codes(codes: list[str]) -> tuple[tuple[float, ...], frozenset[str]]:
+    """The numbers and the words among the marks of a missing value."""
+    numbers = [code for code in codes if re.fullmatch(r"[-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?", code)]
+    words = frozenset(code.lower() for code in codes if code not in numbers)
+    return tuple(float(code.replace(",", ".")) for code in numbers), words
 
 
 def _mapping(name: str, value: Any) -> Iterable[tuple[str, Any]]:

@@ -44,8 +44,6 @@ class Series:
     attrs: dict[str, Any] = field(default_factory=dict)
     #: A bad cell. It stops the reading only if this series is used.
     fault: str | None = None
-    #: What the file's form says that it holds, in words, where its name does not.
-    alias: str | None = None
     #: What the format says that it holds, in the terms of `meaning.vocabulary`. With a quantity,
     #: the name is not interpreted. The origin is "observed", "sister", or None if it is not told.
     quantity: str | None = None
@@ -72,6 +70,7 @@ class Source:
     notes: list[str] = field(default_factory=list)
     #: What the text around a table says of a series that has no telling name, or no unit.
     about_discharge: bool = False
+    about_water_temperature: bool = False
     discharge_unit: str | None = None
     missing: tuple[float, ...] = ()
     #: The times of issue of series over (issue_time, lead_time). If there are no others, `stamps`

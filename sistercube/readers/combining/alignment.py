@@ -31,7 +31,15 @@ def lay_on(part: Record, axis: Axis) -> Record:
 def common_axis(parts: list[Record]) -> Axis:
     """The axis that holds the series of all records."""
     parts = [part for part in parts if part.has_series] or parts[:1]
-    return union([part.axis for part in parts], [part.name for part in parts])
+    axis = union([part.axis for part in parts], [part.name for part in parts])
+    zoned = next((part for part in parts if part.axis.utc_offset), None)
+    if zoned and (unzoned := [part.name for part in parts if part.axis.utc_offset is None]):
+        warn(
+            f"the times of {zoned.name} are converted from UTC{zoned.axis.utc_offset:+g}, and "
+            f"those of {listing(unzoned, 2)} are taken for UTC; if they are local, write "
+            f"'# time zone: UTC{zoned.axis.utc_offset:+g}' above the table"
+        )
+    return replace(axis, utc_offset=zoned.axis.utc_offset) if zoned else axis
 
 
 def align_times(parts: list[Record]) -> list[Record]:

@@ -19,14 +19,9 @@ from sistercube.readers.combining.one_place import (
 )
 from sistercube.readers.combining.station_table import StationIndex, StationTable
 from sistercube.readers.combining.stations import BlockStore, stack_stations
-from sistercube.readers.formats import annotate, read_known
-from sistercube.readers.formats.netcdf import is_zarr, read_netcdf
-from sistercube.readers.formats.table import read_table
-from sistercube.readers.meaning.variables import to_record
+from sistercube.readers.one_file import read_file
 from sistercube.readers.options import HALVES, KEY_ROLES, OBSERVED, Options
-from sistercube.readers.parsing.text import NETCDF_MARKS, first_bytes, unpack
 from sistercube.readers.record import FileLog, ReadingLog, Record
-from sistercube.readers.source import Source
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _Files = dict[str, Record | InputError]
@@ -72,7 +67,7 @@ def read_files(
     """The files as one record. ``known_stations`` are those that observations are at hand for."""
     options = replace(options, file_count=len(paths))
     if len(paths) == 1:
-        part = to_record(_open(paths[0], options), options)
+        part = read_file(paths[0], options)
         log.file_logs += part.file_logs
         if options.along != STATION or STATION in part.coords:
             return part
@@ -106,17 +101,6 @@ def read_files(
     return join_periods(parts) if along == TIME else merge_one_place(parts, options.area, log.notes)
 
 
-def _open(path: Path, options: Options) -> Source:
-    """A file's series: a known format goes before the general readers."""
-    if path.is_dir() and not is_zarr(path):
-        raise InputError(f"{path} is a folder; give the files in it, as in {path / '*.csv'}")
-    data = None if path.is_dir() or first_bytes(path, 4) in NETCDF_MARKS else unpack(path)
-    if data is None or data.startswith(NETCDF_MARKS):
-        annotate(source := read_netcdf(path, options, data))
-        return source
-    return read_known(path, data, options) or read_table(path, data, options)
-
-
 def _read_each(paths: list[Path], options: Options) -> tuple[_Files, list[FileLog]]:
     files: _Files = {}
     file_logs: dict[str, FileLog] = {}
@@ -124,7 +108,7 @@ def _read_each(paths: list[Path], options: Options) -> tuple[_Files, list[FileLo
 
     def read_one(path: Path, options: Options) -> None:
         try:
-            files[str(path)] = part = to_record(_open(path, options), options)
+            files[str(path)] = part = read_file(path, options)
             file_logs[str(path)] = part.file_logs[0]
             if len(paths) > _MANY_FILES:
                 blocks.take(part)

@@ -18,10 +18,12 @@ from sistercube.readers.meaning.names import (
     compact_name,
     is_attribute_name,
     key_role,
+    meaning,
     place_role,
     square_kilometres,
     without_brackets,
 )
+from sistercube.readers.meaning.vocabulary import DISCHARGE
 from sistercube.readers.parsing import cells
 from sistercube.readers.parsing.lines import SPACE, has_content, split
 from sistercube.readers.parsing.text import decode_table, first_bytes, unpack
@@ -44,6 +46,8 @@ class StationIndex:
     def _ids(label: str) -> set[str]:
         # A spreadsheet drops an id's leading zeros, so they do not count here.
         pieces = [piece for piece in re.split(r"[\W_]+", label) if re.search(r"\d{3}", piece)]
+        if (said := meaning(label)).quantity == DISCHARGE and said.label:  # As in "Q_17".
+            pieces = pieces or ["".join(said.label)]
         return {piece.lower().lstrip("0") for piece in (*pieces, label)}
 
     def find(self, *names: object) -> int | None:

@@ -1,6 +1,7 @@
 """A file's series as candidates for the roles, with what their names and attributes say."""
 
 import re
+import shlex
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -78,7 +79,10 @@ def meaning_of(series: Series, source: Source) -> Meaning:
     if series.quantity:
         origin = series.origin or (SISTER if SISTER in series.dims else None)
         return Meaning(series.quantity, origin, series.unit and units.canonical(series.unit))
-    said = meaning(series.alias or series.name)
+    said = meaning(series.name)
+    said = replace(said, origin=series.origin) if series.origin else said
+    if said.quantity in ("temperature", *HALVES["temperature"]) and source.about_water_temperature:
+        said = replace(said, quantity=WATER_TEMPERATURE)
     attrs = series.attrs
     if "flag_values" in attrs or "flag_meanings" in attrs:
         return Meaning(FLAG)
@@ -131,17 +135,21 @@ def list_series(source: Source) -> str:
     return "Its series are " + (listing((s.name for s in source.series), 30) or "none")
 
 
+def column_flag(source: Source, role: str, columns: list[Column]) -> str:
+    """The flag that gives the first of these columns a role, as it is typed."""
+    first, name = columns[0], without_unit(columns[0].name)
+    if sum(without_unit(column.name) == name for column in columns) > 1:
+        name = first.name
+    repeats = sum(column.name == name for column in columns) > 1
+    is_placed = (repeats or not source.has_header) and first.series.position
+    return "--column " + shlex.quote(f"{role}={first.series.position if is_placed else name}")
+
+
 def ambiguity_error(source: Source, role: str, columns: list[Column], more: str = "") -> InputError:
-    first = columns[0]
-    repeats = sum(column.name == first.name for column in columns) > 1
-    example = first.series.position if repeats else without_unit(first.name)
-    quoted = (
-        f"{role}={example}" if re.fullmatch(r"[\w.-]+", str(example)) else f"'{role}={example}'"
-    )
     return InputError(
         f"{source.path}: {role} is ambiguous, since it could be any of "
-        f"{listing((c.name for c in columns), 10)}; choose with --column {quoted} (columns= in "
-        f"Python){more}. {list_series(source)}"
+        f"{listing((c.name for c in columns), 10)}; choose with "
+        f"{column_flag(source, role, columns)} (columns= in Python){more}. {list_series(source)}"
     )
 
 

@@ -7,7 +7,6 @@ import xarray as xr
 
 from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, SISTERS, TIME, listing
 from sistercube.errors import warn
-from sistercube.readers.meaning.roles import hint_for
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.parsing.time_axis import as_seconds
 from sistercube.readers.record import Record
@@ -82,6 +81,19 @@ def _resemble(sisters: xr.Variable, observed: xr.Variable) -> bool:
     return True
 
 
+def are_of_one_place(series: np.ndarray, factor: float) -> bool:
+    """Whether series (column, time) rise and fall together, and most have about the same size."""
+    series = series[:, (series > -99).all(0)]  # Missing codes are still among them.
+    if not series.size:
+        return True
+    low, high = np.percentile(np.abs(series).mean(1), [10, 90], method="nearest")
+    if series.shape[1] < _FEWEST_STEPS:
+        return high <= factor * low
+    middle = np.median(series, 0)
+    strays = sum(_correlation(one, middle) < 0.3 for one in series)
+    return high <= factor * low and (strays <= len(series) / 5 or len(series) >= 10)
+
+
 def _shift(mean: np.ndarray, series: np.ndarray) -> int:
     """1 if the sisters fit much better one step earlier, -1 if one step later, and otherwise 0."""
     if len(_common(mean, series)[0]) < _FEWEST_STEPS:
@@ -137,3 +149,11 @@ def confirm_sisters(record: Record) -> None:
             record.log_unused(SISTERS, "a family that does not resemble the observations")
             labels = record.coords.pop(SISTER).values.tolist()
             record.hints.append(hint_for(record.name, labels, has_observed=True))
+
+
+def hint_for(path: str, names: list[str], *, has_observed: bool) -> str:
+    """What to add to the command if columns without a role should have one."""
+    flags = (
+        "--column sister=GLOB" if has_observed else "--column observed=NAME or --column sister=GLOB"
+    )
+    return f"{path} has columns without a role ({listing(names)}); give them one with {flags}"

@@ -1,4 +1,4 @@
-"""Numbers that stand for a missing value."""
+"""Numbers and quality codes that stand for a missing value."""
 
 import re
 from typing import Any
@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from sistercube.errors import warn
+from sistercube.readers.source import Series
 
 USUAL_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 #: NetCDF's and other formats' fill values are larger than this.
 _FILL = 1e19
+_USUAL_QUALITIES = {"255", "m", "missing", "miss", "no data", "nodata", "gap", "lücke", "lacune"}
 
 
 def without_codes(
@@ -45,6 +47,24 @@ def without_codes(
     is_code = (count > 1) & (count == (values == lowest).sum(along, keepdims=True))
     values, found = _blank(values, negative & is_code & (lowest < negative_below))
     return values, counted, found
+
+
+def mask_flagged(
+    series: Series, where: Any, code: str, is_declared: bool, notes: list[str]
+) -> None:
+    """Blank the values that have a quality code, if it means "missing".
+
+    A usual code that the file does not explain counts only where the values are mere zeros.
+    """
+    if not is_declared and code.lower() not in _USUAL_QUALITIES:
+        return
+    if series.in_memory:
+        flagged = series.data[np.asarray(where)]
+        flagged = flagged[~np.isnan(flagged)]
+        if not flagged.size or (flagged.max() > 0 and not is_declared):
+            return
+        notes.append(f"quality code {code} marks {flagged.size:,} missing values of {series.name}")
+    series.data = np.where(where, np.nan, series.data)
 
 
 def suspect_code(values: np.ndarray) -> float | None:

@@ -98,7 +98,7 @@ def lead_unit(name: str) -> str | None:
 
 def place_role(name: str) -> str | None:
     """Whether a name is that of an area, a latitude or a longitude."""
-    core = re.sub(r"(km2|sqkm|m2|sqmi|mi2|ha|deg|dd)$", "", compact_name(name))
+    core = re.sub(r"(in)?(km2|sqkm|m2|sqmi|mi2|ha|deg|dd)$", "", compact_name(name))
     return next((role for role, names in words.PLACE_WORDS.items() if core in names), None)
 
 
@@ -111,7 +111,8 @@ def is_attribute_name(name: str) -> bool:
 def square_kilometres(text: str) -> float:
     """The size in km² of the unit of area that a text ends with. Without one, it is km²."""
     unit = re.sub(r"[^a-z2]", "", fold(text))
-    sizes = {"km2|sqkm": 1.0, "mi2|sqmi|miles": 2.589988110336, "m2|sqm": 1e-6, "ha|hectares": 0.01}
+    sizes = {"km2|sqkm": 1.0, "mi2|sqmi|miles?": 2.589988110336, "m2|sqm|squaremet(er|re)s": 1e-6}
+    sizes |= {"ha|hectares": 0.01, "acres": 0.0040468564224}
     return next((size for form, size in sizes.items() if re.search(f"({form})$", unit)), 1.0)
 
 
@@ -180,8 +181,15 @@ def meaning(name: str) -> Meaning:
             )
     if _USGS_DISCHARGE.fullmatch(name.lower()):
         return Meaning(DISCHARGE, OBSERVED, "ft3 s-1")
+    if (
+        (alone := units.parse(name))
+        and alone.kind == "volume"
+        and alone.period == "s"
+        and len(name) > 2
+    ):
+        return Meaning(DISCHARGE, unit=alone.name)
     stem, unit = _split_unit(name)
-    if (published := words.PUBLISHED_NAMES.get(stem.strip().lower())) is not None:
+    if (published := words.WHOLE_NAMES.get(stem.strip().lower())) is not None:
         known = meaning(published)
         return replace(known, unit=unit or known.unit)
     parts = _split_glued(tokens(stem))
@@ -228,7 +236,11 @@ def _quantity(
     present = set(parts)
     named = [part for part in parts if part in _QUANTITY_OF]
     is_temperature = any(_QUANTITY_OF[part] in ("temperature", "tmin", "tmax") for part in named)
-    is_of_water = is_temperature and present & words.WATER_WORDS and "air" not in present
+    is_of_water = (
+        is_temperature
+        and present & words.WATER_WORDS
+        and not present & {"air", "basin", "catchment"}
+    )
     if is_of_water or present & words.WATER_TEMPERATURE_WORDS:
         return WATER_TEMPERATURE
     # A lone letter gives way to any word, and after "sim" or "run" it is only a label.

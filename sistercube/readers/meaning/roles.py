@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sistercube.cube import units
-from sistercube.cube.names import FORCING, LEAD_TIME, SISTER, SISTERS, STATION, listing
+from sistercube.cube.names import FORCING, LEAD_TIME, SISTER, SISTERS, STATION, TIME, listing
 from sistercube.errors import InputError, warn
 from sistercube.readers.meaning import vocabulary as words
 from sistercube.readers.meaning.candidates import (
@@ -16,10 +16,12 @@ from sistercube.readers.meaning.candidates import (
     Column,
     Roles,
     ambiguity_error,
+    column_flag,
     counts_rows,
     list_series,
     meaning_of,
 )
+from sistercube.readers.meaning.likeness import are_of_one_place, hint_for
 from sistercube.readers.meaning.names import (
     compact_name,
     is_glob,
@@ -214,7 +216,24 @@ def _best(roles: Roles, source: Source, quantity: str, role: str) -> list[Column
         return []
     if found and found[0].meaning.origin == SISTER:
         roles.weak.add(role)
+    elif found and role == "temperature" and _may_be_of_water(found[0], roles):
+        roles.weak.add(role)
+        warn(
+            f"{source.path}: {found[0].name!r} stands beside a water level, but is taken for the "
+            "air's temperature; if it is the water's, add --column temperature="
+        )
     return found
+
+
+def _may_be_of_water(column: Column, roles: Roles) -> bool:
+    has_weather = any(c.role in ("precipitation", "rain", "pet") for c in roles.columns)
+    is_plain = re.fullmatch(r"t|temp(eratur[ea]?)?", compact_name(column.name)) is not None
+    return (
+        is_plain
+        and not has_weather
+        and bool(roles.free(words.WATER_LEVEL))
+        and not column.series.quantity
+    )
 
 
 def _explain_the_rest(roles: Roles, source: Source, options: Options) -> None:
@@ -235,25 +254,25 @@ def _explain_the_rest(roles: Roles, source: Source, options: Options) -> None:
     if unknown:
         roles.hints.append(hint_for(source.path, unknown, has_observed=bool(roles.of(OBSERVED))))
     if not any(column.role for column in roles.columns):
+        numeric = [column for column in roles.columns if column.series.data is not None]
+        if _family(roles.free(None), may_be_places=True) and source.has_header:
+            raise InputError(
+                f"{source.path}: {listing(c.name for c in roles.free(None))} could be stations, "
+                "sisters or other things; add --along station, --column 'sister=*', or --column "
+                "observed=NAME (along= and columns= in Python)"
+            )
         if options.plain_discharge == SISTER:  # The observations are in a file of their own.
             raise InputError(
                 f"{source.path}: no column is known as a simulation or as forcing; if all are "
                 f"simulations, add --column 'sister=*' (columns= in Python). {list_series(source)}"
             )
         how = "NAME" if source.has_header else "POSITION (counted from 1)"
+        how += f" (as in {column_flag(source, OBSERVED, numeric)})" if numeric else ""
         raise InputError(
             f"{source.path}: no column is known as discharge or forcing; name them with --column "
             f"observed={how}, and likewise sister, precipitation, pet and temperature (columns= in "
             f"Python). {list_series(source)}"
         )
-
-
-def hint_for(path: str, names: list[str], *, has_observed: bool) -> str:
-    """What to add to the command if columns without a role should have one."""
-    flags = (
-        "--column sister=GLOB" if has_observed else "--column observed=NAME or --column sister=GLOB"
-    )
-    return f"{path} has columns without a role ({listing(names)}); give them one with {flags}"
 
 
 def _without_twins(columns: list[Column], preferred: str | None) -> list[Column]:
@@ -339,9 +358,24 @@ def _assign_sisters(roles: Roles, source: Source, options: Options) -> None:
     if not found and options.plain_discharge == SISTER and not roles.of(OBSERVED):
         found = roles.free(roles.predicted) or _lone_value(roles, source)
         found = [column for column in found if column.meaning.origin != OBSERVED]
+    if not found and any(compact_name(column.name) == "qo" for column in roles.of(OBSERVED)):
+        found = [column for column in discharges if compact_name(column.name) == "qs"]
     if not found:
         found = _family([c for c in discharges if not counts_rows(c) and not c.is_empty])
+        can_be_checked = bool(roles.of(OBSERVED)) or options.is_joined or options.file_count > 1
+        is_plausible = _are_counted(found) or can_be_checked
+        found = found if is_plausible and _are_alike(found, can_be_checked) else []
         roles.is_guess = bool(found)
+    elif (
+        _family(found, may_be_places=True)
+        and not _are_counted(found)
+        and not _are_alike(found, False)
+    ):
+        raise InputError(
+            f"{source.path}: {listing(c.name for c in found)} differ too much to be taken for "
+            "simulations of one place; add --along station if each is a station, or --column "
+            f"'sister={re.split(r'[0-9]', found[0].name)[0]}*' if they are sisters"
+        )
     observed = roles.of(OBSERVED)
     preferred = observed[0].meaning.unit if observed else options.preferred_unit
     found = _without_twins(found, options.units.get(SISTER, preferred))
@@ -373,12 +407,41 @@ def _is_other_output(column: Column) -> bool:
     return not said.quantity and is_worded and column.name.lower().endswith(("sim", "mod"))
 
 
-def _family(columns: list[Column]) -> list[Column]:
+def _are_counted(columns: list[Column]) -> bool:
+    """Whether columns are numbered as runs are: one by one, or with a word such as "seed"."""
+    if not columns or words.MEMBER_WORDS & set(tokens(columns[0].name)):
+        return True
+    numbers = [int("".join(filter(str.isdecimal, c.meaning.label))[:18] or 0) for c in columns]
+    is_years = all(1850 < number < 2100 for number in numbers)
+    return max(numbers) - (min(numbers) if is_years else 0) < 1.25 * len(numbers) + 1
+
+
+def _are_alike(columns: list[Column], is_lenient: bool) -> bool:
+    """Whether columns could be simulations of one place. Forecasts may part ways at any time."""
+    some = columns[:: len(columns) // 50 + 1]
+    if not some or any(c.series.dims != (TIME,) or not c.series.in_memory for c in some):
+        return True
+    is_lenient = len(columns) >= 10 or (is_lenient and _are_counted(columns))
+    return are_of_one_place(
+        np.stack([column.series.data for column in some]), 3 if is_lenient else 1.8
+    )
+
+
+def _family(columns: list[Column], may_be_places: bool = False) -> list[Column]:
     """The columns, if their names differ in a number or a letter alone and are not places."""
     stems = {re.sub(r"\d+|(?<=[_ .-])[a-z]$", "#", without_unit(c.name).lower()) for c in columns}
     if len(columns) < 2 or len(stems) > 1 or "#" not in (stem := stems.pop()):
         return []
-    if re.sub(r"[\W_]", "", stem) in {*words.KEYS[STATION], "column", "well"}:
+    if may_be_places:
+        return columns
+    if re.sub(r"[\W_]", "", stem) in {
+        *words.KEYS[STATION],
+        "column",
+        "well",
+        "param",
+        "parameter",
+        "var",
+    }:
         return []
     has_long_numbers = re.search(r"\d{6}", columns[0].name) and "seed" not in stem
     return [] if has_long_numbers else columns

@@ -248,6 +248,11 @@ def _mask_missing(
             f"{source.path}: {role} has the value {nines:g}, far above all its others, and it is "
             f"kept; if it marks missing values, add --missing={nines:g}"
         )
+    if role == OBSERVED and isinstance(data, np.ndarray) and np.isnan(np.fmin.reduce(data, None)):
+        warn(
+            f"{source.path}: the observed column is empty; if another holds the observations, name "
+            "it with --column observed=NAME"
+        )
     if below == 0 and isinstance(data, np.ndarray) and np.count_nonzero(data < 0) == 1:
         code = data[data < 0][0]
         warn(

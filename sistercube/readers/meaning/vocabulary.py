@@ -53,6 +53,10 @@ SIMULATED_WORDS = _words(
     ensemble sister realization realisation pred predicted prediction predictions forecast
     fcst calc computed simule simules simulee simuliert berechnet simulado simulada simulata"""
 )
+#: These count the runs of one place, whereas "sim_17" may as well be a simulation of station 17.
+MEMBER_WORDS = _words(
+    "run member mem ens ensemble sister realization realisation seed set trace draw sample"
+)
 POTENTIAL_WORDS = _words("pot potential potentielle potenzielle potencial reference ref")
 MEAN_WORDS = _words("mean avg ave average moy moyen moyenne mittel media medio")
 MINIMUM_WORDS = _words("min minimum minimale minima")
@@ -65,7 +69,8 @@ NEUTRAL_WORDS = MEAN_WORDS | _words(
 )
 FLAG_WORDS = _words(
     """flag flags flg qc qa qf qual quality qualite qualification qcode code cd status statut sym
-    symbol grade approval valid validated remark remarks comment comments mask kvalitet qualitat
+    symbol prufstatus qualifier qualifiers
+    grade approval valid validated remark remarks comment comments mask kvalitet qualitat
     val source weight weights filled infilled estimated"""
 )
 #: These make a flag or a count only at either end of a name.
@@ -82,8 +87,13 @@ OTHER_WORDS = _words(
     interception sediment conc concentration load area elevation lat latitude lon longitude time
     date hour year month doy lead step"""
 )
-#: Names whose meaning only their publisher's documents give.
-PUBLISHED_NAMES = {
+#: Symbols that count only as a whole name, and names that their publisher's documents explain.
+WHOLE_NAMES = {
+    **dict.fromkeys(("qo", "q_o", "qob", "qmes", "qgem", "qbeob"), "observed discharge"),
+    **dict.fromkeys(("qcal", "qber", "qhat", "q_hat"), "simulated discharge"),
+    **dict.fromkeys(("qt", "qd", "qday", "qriver"), "discharge"),
+    **dict.fromkeys(("e0", "eo", "e_0", "ep0", "pet0", "potet", "pevt", "evp", "etpt"), "pet"),
+    **dict.fromkeys(("pt", "ptotal", "ppn", "prcptot"), "precipitation"),
     "mod_run": "simulated discharge (mm)",  # CAMELS
     "obs_run": "observed discharge (mm)",
     "tsd_q_l": "discharge (l/s)",  # CAMELS-FR
@@ -125,7 +135,8 @@ STANDARD_NAMES = {
 }
 #: Names that say nothing of what a column holds.
 VALUE_WORDS = _words(
-    """value values valeur wert messwert mittelwert valor valore waarde verdi varde data"""
+    """value values valeur wert messwert mittelwert tagesmittelwert tagesmittel einzelwert
+    valor valore waarde verdi varde data"""
 )
 UNIT_WORDS = _words("unit units unitofmeasure unite einheit unidad uom")
 LEVEL_WORDS = _words(
@@ -175,7 +186,8 @@ KEYS = {
     STATION: _words(
         """station stations nstations stn site sites gauge gauges gage basin basins nbasins
         catchment catchments river subbasin sub subid hru reach rivid feature comid location staid
-        gaugeid stationid siteid grdc pegel messstelle estacion estacao id"""
+        gaugeid stationid siteid grdc pegel messstelle messstellen stationsnummer
+        estacion estacao id"""
     ),
     SISTER: _words(
         """sister sisters realization realisation realizations member members number ens ensemble
@@ -189,7 +201,14 @@ KEY_FILLERS = _words("id no nr num number code name names label reference index"
 
 #: What describes a place, as a coordinate or in the text above a table.
 PLACE_WORDS = {
-    "area": _words("area catchmentarea drainagearea basinarea drainarea uparea"),
-    "latitude": _words("lat latitude latitud gaugelat stationlatitude"),
-    "longitude": _words("lon long longitude longitud gaugelon stationlongitude"),
+    "area": _words(
+        """area catchmentarea drainagearea basinarea drainarea uparea upstreamarea watershedarea
+        contributingarea catchmentsize einzugsgebiet einzugsgebietsflache einzugsgebietsgrosse aeo
+        bassinversant surfacedubassinversant superficie areadedrenagem areadelacuenca
+        avrinningsomrade nedborfelt"""
+    ),
+    "latitude": _words("lat latitude latitud latitudine gaugelat stationlatitude breitengrad"),
+    "longitude": _words(
+        "lon long lng longitude longitud longitudine gaugelon stationlongitude langengrad"
+    ),
 }

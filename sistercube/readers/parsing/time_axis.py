@@ -26,8 +26,8 @@ class Axis:
     first: int
     length: int
     calendar: str | None
-    #: Hours that local standard time is ahead, if the times were converted from it to UTC.
-    utc_offset: float = field(default=0.0, compare=False)
+    #: Hours that the file's standard time is ahead of UTC, if steps below a day have a zone.
+    utc_offset: float | None = field(default=None, compare=False)
 
     @property
     def last(self) -> int:
@@ -178,7 +178,7 @@ def regular_axis(
         )
         notes.append(f"{why}: each value is dated by the start of its step")
     offsets = stamps.offsets if smallest == Step(1, "second") else None
-    offset = 0.0 if offsets is None else float(offsets.min()) / _HOUR
+    offset = None if offsets is None else float(offsets.min()) / _HOUR
     axis = Axis(Step(size, smallest.unit), first, length, stamps.calendar, offset)
     return (axis, None) if positions is None else _without_leap_days(axis, positions, notes)
 

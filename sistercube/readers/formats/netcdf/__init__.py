@@ -29,6 +29,7 @@ from sistercube.readers import limits
 from sistercube.readers.formats.netcdf.absent_values import (
     check_classic_length,
     fill_absent_chunks,
+    mask_declared,
     mask_invalid,
 )
 from sistercube.readers.formats.netcdf.forecasts import file_forecasts, find_filing
@@ -311,6 +312,7 @@ def _source(path: Path, dataset: xr.Dataset, options: Options, must_load: bool) 
         )
     is_one_issue = filing is not None and options.file_count > 1
     _add_series(source, dataset, variables, names, options.file_count, must_load, is_one_issue)
+    mask_declared(source)
     if filing is not None:
         file_forecasts(source, dataset, filing)
     return source

@@ -1,6 +1,7 @@
 """Values that a NetCDF file or a Zarr store lacks, and that xarray would give as numbers."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -10,10 +11,17 @@ import numpy as np
 import xarray as xr
 
 from sistercube.errors import warn
+from sistercube.readers.meaning.missing import mask_flagged
+from sistercube.readers.options import split_codes
+from sistercube.readers.source import Source
 
 #: The bytes of each type of the classic formats, by its number.
 _TYPE_BYTES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
 _SAMPLED_CHUNKS = 8
+_MISSING_KEY = re.compile(r"(?i)(missing|fill|no_?data)(_?(value|data|code)s?)?")
+_MISSING_FLAG = re.compile(
+    r"(?i)(data_|value_)?(missing|no_?data|invalid|not_available)(_data|_value)?"
+)
 
 
 def check_classic_length(file: BinaryIO) -> None:
@@ -137,3 +145,24 @@ def fill_absent_chunks(path: Path, name: str, variable: xr.Variable) -> xr.Varia
     attrs = variable.attrs | {k: v for k, v in variable.encoding.items() if k in kept}
     raw = (variable.dims, dask.array.from_zarr(refilled), attrs | {"_FillValue": missing})
     return xr.decode_cf(xr.Dataset({name: raw}), decode_timedelta=False).variables[name]
+
+
+def mask_declared(source: Source) -> None:
+    """Follow missing codes outside CF's attributes, and flags whose meaning is "missing"."""
+    for attrs in (source.attrs, *(series.attrs for series in source.series)):
+        codes = [str(v) for k, v in attrs.items() if _MISSING_KEY.fullmatch(str(k))]
+        source.missing += split_codes(codes)[0]
+    by_name = {series.name: series for series in source.series}
+    for series in source.series:
+        for name in str(series.attrs.get("ancillary_variables", "")).split():
+            flags = by_name.get(name)
+            if flags is None or flags.dims != series.dims or "flag_masks" in flags.attrs:
+                continue
+            values = np.ravel(flags.attrs.get("flag_values", []))
+            for value, said in zip(
+                values, str(flags.attrs.get("flag_meanings")).split(), strict=False
+            ):
+                if _MISSING_FLAG.fullmatch(said):
+                    mask_flagged(
+                        series, flags.data == value, f"{value} ({said})", True, source.notes
+                    )

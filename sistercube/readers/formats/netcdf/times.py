@@ -160,7 +160,7 @@ def decode_times(path: str, values: np.ndarray, attrs: Mapping[Any, Any]) -> Sta
             f"{path}: times in {attrs['units']!r} and the {calendar!r} calendar cannot be read "
             f"({error}); correct those attributes"
         ) from None
-    offsets = np.full(values.shape, ahead) if ahead else None
+    offsets = np.broadcast_to(ahead, values.shape)
     return Stamps(seconds.astype("int64"), _CALENDARS.get(calendar, calendar), offsets=offsets)
 
 

@@ -1,13 +1,16 @@
 """Text tables and workbooks as a `Source`."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, STATION, TIME, listing
 from sistercube.errors import InputError
+from sistercube.readers.formats.table import preamble
 from sistercube.readers.formats.table.columns import Columns, read_columns
 from sistercube.readers.formats.table.forecasts import (
     find_issue_column,
@@ -16,21 +19,22 @@ from sistercube.readers.formats.table.forecasts import (
 )
 from sistercube.readers.formats.table.layout import Layout, find_layout
 from sistercube.readers.formats.table.long_form import find_keys, widen
-from sistercube.readers.formats.table.preamble import part_fortran_dates, read_preamble
 from sistercube.readers.formats.table.times import find_times, is_time_name
 from sistercube.readers.formats.table.workbook import WORKBOOK_MARKS, read_sheets
+from sistercube.readers.meaning.missing import mask_flagged
 from sistercube.readers.meaning.names import (
     compact_name,
     key_role,
     lead_unit,
+    meaning,
     place_role,
     select,
     square_kilometres,
     tokens,
 )
-from sistercube.readers.meaning.vocabulary import ISSUE_WORDS, UNIT_WORDS
-from sistercube.readers.options import DECIMAL_COMMAS, KEY_ROLES, Options
-from sistercube.readers.parsing.lines import DATE, NUMBER, SPACE, TEXT
+from sistercube.readers.meaning.vocabulary import FLAG, ISSUE_WORDS, OTHER, UNIT_WORDS, VARIABLE
+from sistercube.readers.options import DECIMAL_COMMAS, KEY_ROLES, Options, split_codes
+from sistercube.readers.parsing.lines import DATE, JUDGED_COLUMNS, NUMBER, SPACE, TEXT
 from sistercube.readers.parsing.text import decode_table
 from sistercube.readers.source import Series, Source
 
@@ -44,16 +48,22 @@ def read_table(path: Path, data: bytes, options: Options) -> Source:
     if data.startswith(WORKBOOK_MARKS):
         return _read_workbook(path, data, options)
     data, encoding = decode_table(path, data)
-    source = read_text(path, part_fortran_dates(data), options)
+    source = read_text(path, data, options)
     source.form = f"{encoding} {source.form}"
     return source
 
 
 def read_text(path: Path, text: bytes, options: Options, separator: str | None = None) -> Source:
     """Read the table in UTF-8 text whose lines end in line feeds."""
-    layout = find_layout(str(path), text, separator)
+    layout = find_layout(str(path), text, separator, _gives_positions(options))
     form = f"text with {_SEPARATOR_NAMES[layout.separator]}"
     return _source(str(path), form, text, layout, options)
+
+
+def _gives_positions(options: Options) -> bool:
+    return any(
+        re.fullmatch(r"[\d,]+", p) for patterns in options.columns.values() for p in patterns
+    )
 
 
 def _read_workbook(path: Path, data: bytes, options: Options) -> Source:
@@ -61,7 +71,7 @@ def _read_workbook(path: Path, data: bytes, options: Options) -> Source:
     layouts, faults = {}, []
     for name, text in texts.items():
         try:
-            layouts[name] = find_layout(str(path), text, "\t")
+            layouts[name] = find_layout(str(path), text, "\t", _gives_positions(options))
         except InputError as error:
             faults.append(error)
     if not layouts:
@@ -117,12 +127,16 @@ def _as_text(layout: Layout, given: dict[str, list[int]]) -> set[int]:
 
 
 def _source(path: str, form: str, data: bytes, layout: Layout, options: Options) -> Source:
-    given = _given(path, layout, options)
+    given, around = _given(path, layout, options), layout.preamble + layout.footer
+    numbers, words = split_codes(preamble.find_missing_codes(around))
+    options = replace(options, missing_words=options.missing_words | words)
     table = read_columns(path, data, layout, _as_text(layout, given), options)
     notes: list[str] = []
     issue = find_issue_column(table, given)
     stamps, timing = find_times(table, given.get(TIME, []) if issue is None else [issue], notes)
     source = Source(path, form, stamps, [], has_header=layout.header.line is not None, notes=notes)
+    source.missing = numbers
+    preamble.apply_zone(stamps, layout.preamble, " ".join(map(table.name, timing)))
     source.spent = [(table.name(c), TIME if issue is None else ISSUE_TIME) for c in timing]
     valid, leads = ([], None) if issue is None else read_issues(table, source, issue, given)
     timing += valid
@@ -130,16 +144,25 @@ def _source(path: str, form: str, data: bytes, layout: Layout, options: Options)
     source.spent += [(table.name(column), f"{role} labels") for role, column in keys.items()]
     spent = {*timing, *keys.values()}
     source.series = [_series(table, c) for c in range(len(table.arrays)) if c not in spent]
+    _mask_by_quality(source, table, preamble.find_missing_qualities(around))
     labels = {role: table.text(column) for role, column in keys.items()}
+    if VARIABLE in keys and (legend := preamble.find_legend(around, table.name(keys[VARIABLE]))):
+        labels[VARIABLE] = np.array([legend.get(code, code) for code in labels[VARIABLE]], object)
     stated = _unit_column(table, source)
     widen(source, labels if leads is None else labels | {LEAD_TIME: leads}, stated)
+    if VARIABLE in keys and compact_name(table.name(keys[VARIABLE])).startswith(("param", "var")):
+        for series in source.series:  # Codes of parameters are no family of sisters.
+            series.quantity = (
+                OTHER if series.name.isdigit() and not meaning(series.name).quantity else None
+            )
     if LEAD_TIME in keys and LEAD_TIME in source.coords:
         _label_lead_times(source, table, keys[LEAD_TIME])
     elif source.issues is not None and leads is None:
         stack_lead_columns(source, source.issues, table.name(timing[0]))
     _take_places(source)
     first_row = zip(layout.sample[0], layout.header.kinds[:_EDGE_COLUMNS], strict=False)
-    read_preamble(source, layout.preamble, [cell for cell, kind in first_row if kind == TEXT])
+    remarks = [cell for cell, kind in first_row if kind == TEXT]
+    preamble.read_preamble(source, layout.preamble, remarks, table.mark)
     _add_notes(source, table)
     return source
 
@@ -156,10 +179,22 @@ def _series(table: Columns, column: int) -> Series:
     return Series(table.name(column), values, position=column + 1, unit=unit, fault=fault)
 
 
+def _mask_by_quality(source: Source, table: Columns, declared: list[str]) -> None:
+    """Blank the values whose quality code, in a column to their right, says that they are none."""
+    values = None
+    for series in source.series[:JUDGED_COLUMNS]:
+        if meaning(series.name).quantity != FLAG:
+            values = series if series.data is not None else values
+        elif values is not None and series.position is not None:
+            at, codes = pd.factorize(table.text(series.position - 1))
+            for index, code in enumerate(codes[:JUDGED_COLUMNS]):
+                mask_flagged(values, at == index, code, code.lower() in declared, source.notes)
+
+
 def _unit_column(table: Columns, source: Source) -> np.ndarray | None:
     """The unit of each row's value, where a column gives it."""
     for column, kind in enumerate(table.layout.header.kinds[:_EDGE_COLUMNS]):
-        if kind == TEXT and compact_name(table.name(column)) in UNIT_WORDS:
+        if kind == TEXT and compact_name(table.name(column)).endswith(tuple(UNIT_WORDS)):
             source.series = [series for series in source.series if series.position != column + 1]
             source.spent.append((table.name(column), "units"))
             return table.text(column)

@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sistercube.cube.names import LEAD_TIME
 from sistercube.readers.meaning import vocabulary as words
 from sistercube.readers.meaning.names import key_role, lead_unit, meaning, tokens, unit_in
+from sistercube.readers.meaning.vocabulary import FLAG
 from sistercube.readers.parsing.cells import plain
 from sistercube.readers.parsing.lines import (
     CLOCK,
@@ -38,6 +39,10 @@ class Header:
     first_row: int
     #: A line that reads like a header but has the wrong number of cells.
     misfit: int | None = None
+    #: Cells beyond the columns' names that describe the table, such as "Station: 17".
+    remarks: list[str] = field(default_factory=list)
+    #: How many cells most rows have, if there is a header.
+    width: int = 0
 
 
 def _column_kinds(sample: list[list[str]]) -> list[str]:
@@ -78,10 +83,35 @@ def _familiarity(cells: list[str]) -> int:
     return sum(is_familiar(cell) for cell in cells[:_JUDGED_CELLS] if cell)
 
 
+def _without_spare_cells(
+    cells: list[str], kinds: list[str], sample: list[list[str]], separator: str
+) -> list[str]:
+    """Allow for doubled separators, and for "Date, Time" above one column that holds both."""
+    if len(cells) == len(kinds) and (separator != "\t" or all(cells)):
+        return cells
+    named = [cell for cell in cells if cell]
+    filled = [column for column, its in enumerate(kinds) if its != EMPTY]
+    over_nothing = [c for c, its in zip(cells, kinds, strict=False) if c and its == EMPTY]
+    is_shifted = any(cells[len(kinds) :]) or (
+        separator == "\t"
+        and _familiarity(over_nothing) > 0
+        and meaning(over_nothing[0]).quantity != FLAG
+    )
+    if is_shifted and cells[0] and len(named) == len(filled):
+        names = dict(zip(filled, named, strict=True))
+        return [names.get(column, "") for column in range(len(kinds))]
+    at = kinds.index(DATE) if DATE in kinds else len(cells)
+    is_pair = len(cells) == len(kinds) + 1 > at + 1 and all(map(_is_time, cells[at : at + 2]))
+    if is_pair and any(":" in row[at] for row in sample if len(row) > at) and CLOCK not in kinds:
+        return [*cells[:at], " ".join(cells[at : at + 2]), *cells[at + 2 :]]
+    return cells
+
+
 def _match_to_columns(
     cells: list[str], kinds: list[str], sample: list[list[str]], separator: str
 ) -> list[str] | None:
     """A line's cells with one for each column, or None if they cannot be the columns' names."""
+    cells = _without_spare_cells(cells, kinds, sample, separator)
     if len(cells) == len(kinds) - 1:
         if separator == SPACE and CLOCK in kinds:
             at = kinds.index(CLOCK)
@@ -96,7 +126,7 @@ def _match_to_columns(
         return None
     # Between blanks, only flags at the end of a row can be left out.
     extra = cells[len(kinds) :] if separator == SPACE else []
-    if any(meaning(name).quantity != "flag" for name in extra) and len(extra) > 1:
+    if any(meaning(name).quantity != FLAG for name in extra) and len(extra) > 1:
         return None
     return cells + [""] * len(unnamed)
 
@@ -152,8 +182,24 @@ def find_header(
     rows = (n for n in below if has_content(above[n]) and _holds_values(lines[n], kinds))
     first_row = next(rows, first_row)
     others = [lines[n] for n in (*below, chosen - 1) if n in lines and n < first_row]
-    kinds += [EMPTY] * (len(names) - len(kinds))
-    return Header(names, _units(others, names, separator), kinds, chosen, first_row)
+    for cells in others[:1] if separator != SPACE else ():  # "Qual" may stand a line lower.
+        lower = (cells + [""] * len(names))[: len(names)]
+        names = [n or c * (meaning(c).quantity == FLAG) for n, c in zip(names, lower, strict=True)]
+    width = len(kinds)
+    remarks = names[width:] if any(re.search(r"\w: ?\S", name) for name in names[width:]) else []
+    names = names[:width] if remarks else names
+    kinds += [EMPTY] * (len(names) - width)
+    units = _units(others, names, separator)
+    return Header(names, units, kinds, chosen, first_row, remarks=remarks, width=width)
+
+
+def is_header(line: str, separator: str, width: int) -> bool:
+    """Whether a line among the first rows shows that the table starts only below it."""
+    cells = [cell for cell in _cells(line, separator, width) if cell]
+    if any(kind(cell) != TEXT for cell in cells[:_JUDGED_CELLS]):
+        return False
+    is_named = len(cells) >= max(width - 1, 2) and any(map(_is_time, cells[:_JUDGED_CELLS]))
+    return is_named or (len(cells) == 1 and cells[0].endswith(":"))
 
 
 def _units(lines: list[list[str]], names: list[str], separator: str) -> list[str | None]:

@@ -8,7 +8,9 @@ from itertools import islice
 
 from sistercube.errors import InputError
 from sistercube.readers import limits
-from sistercube.readers.formats.table.header import Header, find_header
+from sistercube.readers.formats.table.header import Header, find_header, is_header
+from sistercube.readers.meaning.names import meaning
+from sistercube.readers.meaning.vocabulary import FLAG, OTHER
 from sistercube.readers.parsing.cells import is_missing, plain
 from sistercube.readers.parsing.lines import (
     DATE,
@@ -26,6 +28,8 @@ _SEPARATORS = (";", "\t", "|", ",", SPACE)
 _SAMPLE_LINES = 6
 _SAMPLE_CHARACTERS = 400
 _FOOTER_LINES = 50
+#: So many lines above a header may look like rows.
+_STRAY_ROWS = 3
 _UNPARTED = re.compile(r"(?=.*\d)[-+\d.,;:/|\s]*")
 _TOTAL = re.compile(r"(?i)total|sum|mean|average|m[iu][nm]|max|count|moy|mittel|gesamt|m[eé]dia")
 
@@ -118,13 +122,18 @@ def _pattern(rows: list[list[str]]) -> RowPattern | None:
     return fullest[votes.most_common(1)[0][0]][1] if votes else None
 
 
-def find_layout(path: str, data: bytes, separator: str | None = None) -> Layout:
-    """Find the table among titles, comments and footers. A header decides between separators."""
+def find_layout(
+    path: str, data: bytes, separator: str | None = None, by_position: bool = False
+) -> Layout:
+    """Find the table among titles, comments and footers. A header decides between separators.
+
+    If the user gives columns ``by_position``, a header that does not match them is passed over.
+    """
     lines = _sample(data)
     outcomes: list[Layout | InputError] = []
     for candidate in [separator] if separator else _separators(lines):
         try:
-            layout = _layout(path, data, lines, candidate)
+            layout = _layout(path, data, lines, candidate, by_position)
         except InputError as error:
             outcomes.append(error)
             continue
@@ -136,7 +145,7 @@ def find_layout(path: str, data: bytes, separator: str | None = None) -> Layout:
     return outcomes[0]
 
 
-def _layout(path: str, data: bytes, lines: list[str], separator: str) -> Layout:
+def _layout(path: str, data: bytes, lines: list[str], separator: str, by_position: bool) -> Layout:
     count = max((line.count(separator) + 1 for line in lines), default=0)
     if count > limits.MAX_COLUMNS and separator == SPACE:
         count = max(len(line.split(None, limits.MAX_COLUMNS)) for line in lines)
@@ -155,24 +164,70 @@ def _layout(path: str, data: bytes, lines: list[str], separator: str) -> Layout:
     sample = [cells for cells in rows if pattern.fits(cells)]
     if not sample:
         raise InputError(f"{path} holds no table, only {lines[-1][:60]!r}; check the file")
-    head = _head(path, data, separator, pattern)
+    start = _start(data, separator, pattern)
+    head = _head(path, data, start, separator, pattern)
     above = [line for _, line in head[:-1]]
-    header = find_header(above, sample, separator, pattern)
-    if header.misfit is not None:
+    # Lines that only look like rows must not be taken for damaged ones.
+    shown = [
+        "" if at < start and pattern.fits(split(line, separator)) else line
+        for at, line in head[:-1]
+    ]
+    header = find_header(shown, sample, separator, pattern)
+    if _has_surplus_names(header, data, head[-1][0], separator):
+        blank = [""] * header.width
+        kinds, units = header.kinds[: header.width], header.units[: header.width]
+        header = Header(blank, [None] * len(units), kinds, None, header.first_row, header.line)
+    if header.misfit is not None and not by_position:
         raise InputError(
             f"{path}, line {header.misfit + 1}: the header {above[header.misfit][:80]!r} does not "
             f"match the {pattern.width} columns of line {len(head)}; give each column one name, "
-            "and use a separator that is in neither names nor numbers"
+            "with a separator that is in neither names nor numbers, or give the roles by position, "
+            "as in --column observed=2"
         )
     if NUMBER not in header.kinds and DATE not in header.kinds:
         raise InputError(f"{path} holds no table: its rows differ in length; check the file")
     end, footer = _footer(data, head[-1][0], separator, pattern)
     first = header.first_row
     preamble = [line for number, line in enumerate(above[:first]) if number != header.line]
+    preamble += header.remarks
     return Layout(separator, header, head[first][0], end, first + 1, sample, preamble, footer)
 
 
-def _head(path: str, data: bytes, separator: str, pattern: RowPattern) -> list[tuple[int, str]]:
+def _has_surplus_names(header: Header, data: bytes, start: int, separator: str) -> bool:
+    """Whether a series is named that no row has a cell for, so that any name may be misplaced."""
+    surplus = [meaning(name) for name in header.names[header.width :][:JUDGED_COLUMNS] if name]
+    if not any(said.origin or said.quantity not in (None, FLAG, OTHER) for said in surplus):
+        return False
+    cell = (
+        rb"[ \t]*\S+[ \t]+(?=\S)"
+        if separator == SPACE
+        else rb"[^\n%b]*%b" % ((re.escape(separator).encode(),) * 2)
+    )
+    return re.compile(rb"(?m)^(?:%b){%d}" % (cell, header.width)).search(data, start) is None
+
+
+def _start(data: bytes, separator: str, pattern: RowPattern) -> int:
+    """Where to look for rows from. A few lines like rows may stand above the header."""
+    start, rows, above = 0, 0, set()
+    for offset, line in islice(_lines(data), limits.MAX_PREAMBLE_LINES):
+        if not has_content(line):
+            continue
+        if pattern.fits(
+            split(line[:_SAMPLE_CHARACTERS] if pattern.column < 9 else line, separator)
+        ):
+            rows += 1
+            if rows > _STRAY_ROWS:
+                break
+        elif rows and line not in above and is_header(line, separator, pattern.width):
+            start, rows = offset, 0
+        else:
+            above.add(line)
+    return start
+
+
+def _head(
+    path: str, data: bytes, start: int, separator: str, pattern: RowPattern
+) -> list[tuple[int, str]]:
     """The lines down to the first sure row, or the first of three likely ones in a run."""
     head: list[tuple[int, str]] = []
     run: list[int] = []
@@ -180,7 +235,7 @@ def _head(path: str, data: bytes, separator: str, pattern: RowPattern) -> list[t
     others = 0
     for item in _lines(data):
         head.append(item)
-        if not has_content(item[1]):
+        if not has_content(item[1]) or item[0] < start:
             continue
         cells = split(item[1], separator)
         if pattern.fits(cells):
@@ -197,7 +252,7 @@ def _head(path: str, data: bytes, separator: str, pattern: RowPattern) -> list[t
                 f"{path} has no table in its first {limits.MAX_PREAMBLE_LINES:,} lines; remove "
                 "the text above it, or start those lines with #"
             )
-    return head[: longest[0]]
+    return head[: longest[0]] if longest else head
 
 
 def _footer(data: bytes, start: int, separator: str, pattern: RowPattern) -> tuple[int, list[str]]:

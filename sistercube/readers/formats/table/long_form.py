@@ -12,6 +12,7 @@ from sistercube.cube.time import DAY
 from sistercube.errors import InputError
 from sistercube.readers import limits
 from sistercube.readers.formats.table.columns import Columns
+from sistercube.readers.formats.table.preamble import find_legend
 from sistercube.readers.meaning.names import compact_name, key_role, meaning, unit_in
 from sistercube.readers.meaning.vocabulary import DISCHARGE, FLAG, OTHER, VALUE_WORDS, VARIABLE
 from sistercube.readers.options import OBSERVED
@@ -47,14 +48,24 @@ def find_keys(
     if source.issues is not None and leads is None and LEAD_TIME in dict(candidates):
         keys[LEAD_TIME] = next(column for role, column in candidates if role == LEAD_TIME)
         leads = table.text(keys[LEAD_TIME])
-    if STATION not in dict(candidates) and np.all(np.diff(source.stamps.values) > 0):
+    is_coded = VARIABLE in dict(named)
+    if (
+        STATION not in dict(candidates)
+        and not is_coded
+        and np.all(np.diff(source.stamps.values) > 0)
+    ):
         return keys
     groups = pd.factorize(source.stamps.values)[0]
     if leads is not None:
         groups = pd.factorize(groups * len(groups) + pd.factorize(leads)[0])[0]
     for role, column in candidates:
+        has_legend = role == VARIABLE and bool(find_legend(table.layout.preamble, names[column]))
         is_unique = groups.max() + 1 == len(groups)
-        if role in keys or column in keys.values() or (is_unique and role != STATION):
+        if (
+            role in keys
+            or column in keys.values()
+            or (is_unique and role != STATION and not has_legend)
+        ):
             continue
         codes, labels = pd.factorize(table.text(column))
         finer = pd.factorize(groups * len(labels) + codes)[0]
@@ -65,6 +76,7 @@ def find_keys(
         # Stations need not overlap in time; other labels show by telling rows apart.
         if is_label and (
             finer.max() > groups.max()
+            or has_legend
             or (role == STATION and few and _is_named(names[column], given))
         ):
             keys[role], groups = column, finer
@@ -245,5 +257,5 @@ def _split_variables(source: Source, labels: np.ndarray, is_of_sisters: bool) ->
         series = Series(label, data, whole.dims[1:], unit=unit, fault=whole.fault)
         said = meaning(label)
         if is_of_sisters and not said.origin and not said.quantity:
-            series.alias = f"simulated {label}"
+            series.origin = SISTER
         source.series.append(series)

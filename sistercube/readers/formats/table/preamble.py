@@ -1,89 +1,178 @@
-"""What the lines above a table, and two well-known forms without names, say of its series."""
+"""What the text around a table says of its series: the place, the zone, the unit and the codes."""
 
 import re
+from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sistercube.cube import units
 from sistercube.readers.meaning import vocabulary as words
 from sistercube.readers.meaning.names import key_role, place_role, square_kilometres, tokens
-from sistercube.readers.parsing.cells import fold, is_number
-from sistercube.readers.source import Source
+from sistercube.readers.parsing import cells
+from sistercube.readers.parsing.dates import ZONES
+from sistercube.readers.parsing.time_axis import is_daily
+from sistercube.readers.source import STANDARD, Source, Stamps
 
-_FORTRAN_DATE = re.compile(rb"^(\d{4})([ \d]\d)([ \d]\d)(?= )", re.MULTILINE)
-_RUN_TOGETHER = re.compile(rb"^\d{4}(?: \d[1-3]\d|1[0-2] \d) ", re.MULTILINE)
-_MOPEX = ("precipitation (mm)", "pet (mm)", "discharge (mm)", "tmax (C)", "tmin (C)")
+_MOST_LINES = 200
 _FLOW_UNIT = re.compile(
     r"(?<![\w/])(m\^?[3³]\s?/\s?s(?:ec)?|m\^?[3³] s-1|m3s|l/s|cumecs?|cfs|ft\^?[3³]/s|ml/d(?:ay)?"
     r"|cubic (?:met(?:er|re)s?|feet) per second|megalitres per day)(?![\w/])"
 )
-_FACT = re.compile(
-    r'[#\s"]*(?:station[,\s]+(?=[a-z]))?([^\W\d][^:=;,\t]*?)"?\s*[:=;,\t][\s",]*(.+)'
+_LEVEL_WITH_UNIT = re.compile(
+    rf"\b(?:{'|'.join(words.LEVEL_WORDS)})\b(?:\W*| in )"
+    r"(?:[cm]?m|met(?:er|re)s|ft|feet)\b(?![\^³/])"
 )
-_MOST_LINES = 200
+_WATER_TEMPERATURE = re.compile(
+    r"(?:water|stream|river|wass+er) ?temp|temperatur\w* (?:del? l?'?|of )(?:eau|agua|water)"
+)
+_GAP = re.compile(r'[:=;\t|"]+|,(?!\d)|(?<!\d),| {2,}')
+_NUMBER = re.compile(r"([-+]?\d+(?:[.,]\d+| \d{3}(?!\d))*) *(.*)")
+_DEGREES = re.compile(r"([-+]?\d+)[°º ] ?(\d\d?(?:\.\d+)?)['′] ?(?:(\d\d?(?:\.\d+)?)['″]*)? *(.*)")
+_ZONE = re.compile(r"(?<![\w/])([A-Za-z]{1,4})? ?(?:([-+])(\d\d?)(?::?(\d\d))?)?(?![\w/])")
+_ZONE_KEY = re.compile(
+    r"(?i)(?:time ?_?zone|\btz\b|zeitbezug|zeitzone|fuseau horaire|utc.?offset"
+    r"|times? (?:are )?in\b)[\s:=;,\"]*(?:is )?(.*)"
+)
+_MISSING = (
+    r"(?:missing|no.?data|no.?value|fill.?value|null.?value|\bna.?value|invalid|gaps?\b|fehlwert"
+    r"|fehlend|lücke|lacune|manquant|sin dato|faltante|mancant)"
+)
+_CODE = r"(?<![\w.-])(-\d+(?:[.,]\d+)?|(?:999+|888+)(?:\.\d+)?)(?![\w-])"
+_MISSING_CODES = (
+    rf"{_MISSING}[^\n\d-]{{0,40}}{_CODE}",
+    rf"{_CODE}\"? *(?:[=:]|is|for|means|marks|denotes|indicates|represents) +\D{{0,12}}{_MISSING}",
+    rf"(?:no_?data\w*|{_MISSING}\w*(?:.?\w+)?.?(?:code|marker|indicator))[ \t\"]*[:=;,\t ][ \"]*"
+    r"([^\s\",;]+)[\s\",;]*$",
+)
+_QUALITY_CODE = re.compile(
+    rf"(?<![\w.-])(\w{{1,3}})\"? *[-=:;,\t][ \"]*(?:(?:data|value|record) )?(?:{_MISSING}|no record"
+    r"|not (?:yet )?(?:available|recorded)|unavailable|lost)"
+)
 
 
-def part_fortran_dates(data: bytes) -> bytes:
-    """Set apart a year, month and day of widths 4, 2 and 2, which run together as "1948 110"."""
-    if not _RUN_TOGETHER.search(data, 0, 4096):
-        return data
-    return _FORTRAN_DATE.sub(rb"\1 \2 \3", data)
+def _text(lines: list[str]) -> str:
+    return "\n".join(line[:300] for line in lines[:_MOST_LINES]).lower()
 
 
-def read_preamble(source: Source, lines: list[str], remarks: list[str]) -> None:
-    """Take the station, its place, the missing code and the discharge's unit from the text.
+def find_missing_codes(lines: list[str]) -> list[str]:
+    """The numbers and words that are declared to stand for a missing value."""
+    found = (re.findall(pattern, _text(lines), re.MULTILINE) for pattern in _MISSING_CODES)
+    return list(dict.fromkeys(code for codes in found for code in codes))
 
-    ``remarks`` are the text cells of one row, where some agencies name the quantity.
+
+def find_missing_qualities(lines: list[str]) -> list[str]:
+    """The quality codes that a legend gives to missing values, as in ``255 - no data``."""
+    return _QUALITY_CODE.findall(_text(lines))
+
+
+def find_legend(lines: list[str], column: str) -> dict[str, str]:
+    """The meaning of a column's codes, from text such as ``Discharge (m3/s) (PARAM = 1)``."""
+    pattern = rf"(?:^|\band )\W*((?:(?!\band ).)+?) *\({re.escape(column)} *= *(\w+)\)"
+    found = (re.findall(pattern, line[:300]) for line in lines[:_MOST_LINES])
+    return {code: name for pairs in found for name, code in pairs}
+
+
+def apply_zone(stamps: Stamps, lines: list[str], title: str) -> None:
+    """Give times the zone that the title of their column states, or else the text above."""
+    if stamps.offsets is not None or stamps.calendar != STANDARD or is_daily(stamps.values):
+        return
+    stated = [m[1] for line in lines[:_MOST_LINES] if (m := _ZONE_KEY.search(line[:300]))]
+    for text in (*re.findall(r"[(\[]([^)\]]+)", title), *stated[:1]):
+        if region := re.match(r"[A-Z]\w+/[\w/+-]+", text):
+            local = pd.DatetimeIndex(stamps.values.astype("M8[s]"))
+            # A clock that repeats an hour is in summer time the first time round.
+            try:
+                zoned = local.tz_localize(region[0], ~local.duplicated(), nonexistent="NaT")
+            except (KeyError, ValueError, OSError):
+                continue
+            if zoned.hasnans:  # The clock did not follow summer time after all.
+                return
+            stamps.offsets = (local - zoned.tz_convert(None)).to_numpy("m8[s]").view("i8")
+            return
+        # In "CET (UTC+1)" the offset is the surer part.
+        zones = [m for m in _ZONE.findall(text) if m[0].lower() in ZONES or (m[1] and not m[0])]
+        for name, sign, hours, minutes in sorted(zones, key=lambda zone: not zone[1]):
+            ahead = (int(hours or 0) * 60 + int(minutes or 0)) * (-60 if sign == "-" else 60)
+            ahead = ahead if sign else ZONES[name.lower()] * 3600
+            if abs(ahead) <= 14 * 3600:
+                stamps.offsets = np.full(len(stamps.values), ahead)
+                return
+
+
+def read_preamble(source: Source, lines: list[str], remarks: list[str], mark: str | None) -> None:
+    """Take the station, its place and what the values are of from the text.
+
+    ``remarks`` are the text cells of one row, where some agencies name the quantity, and ``mark``
+    is the table's decimal mark.
     """
-    lines = [line[:300] for line in lines[:_MOST_LINES]]
-    text = "\n".join([*lines, *(remark[:300] for remark in remarks)]).lower()
-    for line in lines:
-        if fact := _FACT.match(line):
-            _take_fact(source, fact[1], fact[2].strip('",; \t'))
-    if code := re.search(
-        r"(?:missing|nodata|no data|fehlwert)[^\n\d-]{0,40}(-\d+(?:\.\d+)?|9999+)", text
-    ):
-        source.missing += (float(code[1]),)
+    for key, value in _facts([line[:300] for line in lines[:_MOST_LINES]]):
+        _take_fact(source, key, value, mark)
+    text = _text([*lines[: _MOST_LINES - len(remarks)], *remarks])
     stated = {units.canonical(unit) for unit in _FLOW_UNIT.findall(text)}
     if len(stated) == 1:
         source.discharge_unit = stated.pop()
-    said = {*re.findall(r"[^\W\d_]+", fold(text)), *tokens(Path(source.path).stem)}
-    is_named = bool(source.discharge_unit or said & words.QUANTITIES["discharge"])
-    source.about_discharge = is_named and not said & words.LEVEL_WORDS
-    _apply_conventions(source, lines)
+    said = {*re.findall(r"[^\W\d_]+", cells.fold(text)), *tokens(Path(source.path).stem)}
+    is_of_water = _WATER_TEMPERATURE.search(text) is not None
+    if source.discharge_unit:  # A level is often mentioned in passing, but not with its unit.
+        source.about_discharge = not _LEVEL_WITH_UNIT.search(text)
+    else:
+        is_named = bool(said & words.QUANTITIES[words.DISCHARGE])
+        source.about_discharge = is_named and not (said & words.LEVEL_WORDS or is_of_water)
+    source.about_water_temperature = is_of_water and not said & {"air", "lufttemperatur", "aire"}
 
 
-def _take_fact(source: Source, key: str, value: str) -> None:
+def _facts(lines: list[str]) -> Iterator[tuple[str, str]]:
+    """Each text that may be a key, with the text after it, or below it in a small table."""
+    rows = [[cell.strip(" #!/") for cell in _GAP.split(line)] for line in lines]
+    rows = [list(filter(None, row)) for row in rows]
+    for row in rows:
+        for at, cell in enumerate(row):
+            key = re.sub(r"^[-+\d.]+(?:°? ?[NSEW]\b)?\W*", "", cell)
+            yield key, " ".join(row[at + 1 : at + 3])
+            if spaced := re.fullmatch(r"(\D+(?:2\W)?) (-?\d.*)", key):
+                yield spaced[1], spaced[2]
+    for keys, values in pairwise(rows):
+        if len(keys) == len(values) > 2 and not any(map(cells.is_number, keys)):
+            yield from zip(keys, values, strict=True)
+
+
+def _take_fact(source: Source, key: str, value: str, mark: str | None) -> None:
     role = place_role(key)
-    number = re.fullmatch(r"(-?\d+(?:\.\d+)?)\s*([^\W\d][\w. ]*|°)?", value)
-    if role and number and role not in source.coords:
-        amount = float(number[1])
-        if role == "area":
-            amount *= square_kilometres(number[2] or key)
-        elif number[2] in ("S", "W"):
-            amount = -abs(amount)
-        if amount > 0 if role == "area" else abs(amount) <= (90 if role == "latitude" else 360):
+    if role is None and key_role(key) == "station":
+        if label := re.match(r"[A-Za-z]{0,3}\d[\w.-]*(?!\S)", value):
+            source.station = source.station or label[0]
+    elif role is not None and role not in source.coords:
+        amount = _area(key, value, mark) if role == "area" else _degrees(value)
+        if (
+            0 < amount < 1e8
+            if role == "area"
+            else abs(amount) <= (90 if role == "latitude" else 360)
+        ):
             source.coords[role] = xr.Variable((), amount)
-    elif key_role(key) == "station" and re.fullmatch(r"[A-Za-z]{0,3}\d[\w.-]*", value):
-        source.station = source.station or value
 
 
-def _apply_conventions(source: Source, lines: list[str]) -> None:
-    """MOPEX and CAMELS publish files whose columns are told in their documents alone."""
-    name = Path(source.path).name.lower()
-    numeric = [series for series in source.series if series.data is not None]
-    if not source.has_header and ".dly" in name and len(numeric) == len(_MOPEX):
-        source.notes.append("the columns are taken to be those of a MOPEX file")
-        for series, alias in zip(numeric, _MOPEX, strict=True):
-            series.alias = alias
-    elif not source.has_header and "_streamflow_qc" in name and len(numeric) == 1:
-        source.notes.append("the column is taken to be that of a CAMELS streamflow file")
-        numeric[0].alias = "observed discharge (cfs)"
-    values = [line.strip() for line in lines]
-    if len(values) == 3 and all(map(is_number, values)) and "dayl(s)" in (s.name for s in numeric):
-        source.notes.append("latitude and area are taken from the first lines, as in CAMELS")
-        _take_fact(source, "latitude", values[0])
-        _take_fact(source, "area", f"{values[2]} m2")
-    if usgs := re.match(r"(\d{8})(?:\.dly|_(?:\d\d_model_output|lump_|streamflow_qc))", name):
-        source.station = source.station or usgs[1]
+def _area(key: str, value: str, mark: str | None) -> float:
+    if (number := _NUMBER.match(value)) is None or number[2].startswith("%"):
+        return np.nan
+    amount = cells.to_number(number[1], cells.proven_mark([number[1]]) or mark or ".", frozenset())
+    unit = re.match(r"(?:sq(?:uare|\.)? )?[a-z]+(?:\^?[2²])?", number[2].lower())
+    sizes = [square_kilometres(text) for text in (unit[0] if unit else "", key)]
+    return amount * next((size for size in sizes if size != 1), 1.0)
+
+
+def _degrees(value: str) -> float:
+    if match := _DEGREES.match(value):
+        parts = [abs(float(part or 0)) / 60**n for n, part in enumerate(match.groups()[:3])]
+        amount, rest = sum(parts) * (-1 if match[1][0] == "-" else 1), match[4]
+    elif match := re.match(r"([-+]?\d+(?:[.,]\d+)?)(?![\d.])°? *(.*)", value):
+        amount, rest = float(match[1].replace(",", ".")), match[2]
+        if "." not in match[1] and "," not in match[1] and rest[:1].isdigit():
+            return np.nan  # Degrees and minutes without their signs.
+    else:
+        return np.nan
+    is_negative = re.match(r"(?:deg(?:rees)? )?(?:[SW]|[Ss]outh|[Ww]est)\b", rest)
+    return -abs(amount) if is_negative else amount
