@@ -36,6 +36,7 @@ def read(
     stations: str | os.PathLike[str] | pd.DataFrame | None = None,
     decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
+    repair: bool = False,
 ) -> xr.Dataset:
     """Read observations, sisters and forcing from text tables, workbooks, NetCDF or Zarr.
 
@@ -76,6 +77,8 @@ def read(
         The decimal mark, where the numbers themselves do not show it.
     sheet
         The sheet of a workbook that has several tables.
+    repair
+        Fill short gaps and replace implausible values in the forcing, with a warning.
 
     Returns
     -------
@@ -116,4 +119,5 @@ def read(
         stations=stations,
         decimal=decimal,
         sheet=sheet,
+        repair=repair,
     ).dataset

@@ -17,6 +17,7 @@ from sistercube.cube.names import (
     SISTERS,
     STATION,
     TIME,
+    is_lazy,
     listing,
 )
 from sistercube.cube.quantities import quantity_of
@@ -24,6 +25,7 @@ from sistercube.errors import InputError, collecting_warnings, warn
 from sistercube.readers.combining.files import Paths, expand_paths, read_files
 from sistercube.readers.combining.gauges import add_gauges, is_grid
 from sistercube.readers.combining.one_place import add_observations, file_stem
+from sistercube.readers.combining.remote import Map
 from sistercube.readers.combining.station_table import StationIndex, StationTable, read_stations
 from sistercube.readers.meaning.forecasts import date_daily_forecasts
 from sistercube.readers.meaning.likeness import check_shift_and_scale, confirm_sisters
@@ -41,17 +43,21 @@ def understand(
     *,
     observed: Paths | None = None,
     stations: str | os.PathLike[str] | pd.DataFrame | None = None,
+    repair: bool = False,
+    map: Map | None = None,
     **settings: Any,
 ) -> Reading:
     """Read files as `read` does, with the same options, and tell how they were understood.
 
     If a file's roles are unclear, the error has a note that lists its period and its columns.
+    With ``map``, which runs a function on each item on some worker, the workers parse the files of
+    many stations, and the record is lazy.
     """
     options = checked_options(**settings)
     table = None if stations is None else read_stations(stations)
     log = ReadingLog()
     with collecting_warnings() as messages:
-        record = _read_with_observations(paths, observed, options, table, log)
+        record = _read_with_observations(paths, observed, options, table, log, map)
         _check_unit_keys(options, log)
         has_gauges = is_grid(record) and STATION in record.coords
         _locate(record, options, None if has_gauges else table)
@@ -68,6 +74,12 @@ def understand(
             f"reading gave {len(messages) - _MOST_WARNINGS} more warnings; the last: {messages[-1]}"
         )
     dataset = _dataset(record)
+    if repair:
+        from sistercube.hydrology.repair import repair_forcing  # Its package loads Numba.
+
+        dataset = repair_forcing(dataset)
+    if is_lazy(dataset):
+        dataset.encoding["sources"] = [os.path.abspath(file.path) for file in log.file_logs]
     return Reading(dataset, log)
 
 
@@ -77,10 +89,11 @@ def _read_with_observations(
     options: Options,
     table: StationTable | None,
     log: ReadingLog,
+    map: Map | None,
 ) -> Record:
     files = expand_paths(paths)
     if observed is None or (isinstance(observed, list | tuple) and not observed):
-        return read_files(files, options, table, log)
+        return read_files(files, options, table, log, map=map)
     # What the user says of the observations holds for their files, and the rest for the others.
     theirs: dict[str, tuple[str, ...]] = dict.fromkeys((SISTER, *FORCING), ())
     theirs |= {r: p for r, p in options.columns.items() if r == OBSERVED}
@@ -99,6 +112,7 @@ def _read_with_observations(
         ),
         table,
         told,
+        map=map,
     )
     if OBSERVED not in observations.variables:
         raise InputError(
@@ -118,8 +132,16 @@ def _read_with_observations(
         table,
         log,
         None if labels is None else StationIndex(labels.values),
+        map,
     )
     log.file_logs += told.file_logs
+    stated = record.variables[SISTERS].attrs if SISTERS in record.variables else {"units": ""}
+    quantity = observations.variables[OBSERVED].attrs.get("quantity")
+    if quantity and OBSERVED not in options.columns and not {"units", "quantity"} & stated.keys():
+        raise InputError(
+            f"{observations.name} holds a {quantity}, and {record.name} states no unit; give it "
+            "with --units sister=UNIT, or name the gauge's series with --column observed=NAME"
+        )
     if is_grid(record) and labels is not None:
         _locate(observations, Options(), table)
         return add_gauges(record, observations)

@@ -1,5 +1,6 @@
 """A record while it is put together, and the log of how its files were understood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -42,6 +43,8 @@ class Record:
     #: The sisters are a family of columns that has not been held against observations yet.
     is_guess: bool = False
     file_logs: list[FileLog] = field(default_factory=list)
+    #: Reads the file once more, if the variables hold only blanks in place of its values.
+    read_again: "Callable[[], Record] | None" = None
 
     @property
     def is_archive(self) -> bool:
@@ -63,7 +66,24 @@ class Record:
     def convert(self, name: str, to: str, area: Any = None) -> None:
         """Bring a variable to a unit."""
         variable = self.variables[name]
-        self.variables[name] = convert_variable(variable, name, to, self, area)
+        if variable.attrs.get("units") == to:
+            return
+        result = convert_variable(variable, name, to, self, area)
+        self.variables[name] = result.copy(data=variable.data) if self.read_again else result
+
+    def load(self) -> "Record":
+        """The record with its values, in the units that it has been given since it was read."""
+        if self.read_again is None:
+            return self
+        read = self.read_again()
+        shapes = [{n: v.shape for n, v in r.variables.items()} for r in (self, read)]
+        if read.axis != self.axis or shapes[0] != shapes[1]:
+            raise InputError(f"{self.name} has changed since it was first read; start again")
+        read.coords = self.coords
+        for name, variable in self.variables.items():
+            if "units" in variable.attrs:
+                read.convert(name, variable.attrs["units"])
+        return read
 
     def of_station(self, row: int) -> "Record":
         """One station of many."""

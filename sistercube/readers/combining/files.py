@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from sistercube.cube.names import FORCING, SISTER, SISTERS, STATION, TIME, listing
+from sistercube.cube.names import FORCING, ISSUE_TIME, SISTER, SISTERS, STATION, TIME, listing
+from sistercube.cube.units import same_units
 from sistercube.errors import InputError
 from sistercube.readers.combining.alignment import follow_on, have_same_values
 from sistercube.readers.combining.issues import join_issues
@@ -17,8 +18,10 @@ from sistercube.readers.combining.one_place import (
     join_periods,
     merge_one_place,
 )
+from sistercube.readers.combining.remote import Map, describe_files
 from sistercube.readers.combining.station_table import StationIndex, StationTable
 from sistercube.readers.combining.stations import BlockStore, stack_stations
+from sistercube.readers.meaning.likeness import check_shift_and_scale
 from sistercube.readers.one_file import read_file
 from sistercube.readers.options import HALVES, KEY_ROLES, OBSERVED, Options
 from sistercube.readers.record import FileLog, ReadingLog, Record
@@ -26,6 +29,9 @@ from sistercube.readers.record import FileLog, ReadingLog, Record
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 _Files = dict[str, Record | InputError]
 _MANY_FILES = 20
+_REMOTE_FILES = 100
+#: So many files are read here all the same, to see what they are and whether they are sound.
+_FIRST_FILES = 8
 
 
 def expand_paths(paths: Paths) -> list[Path]:
@@ -63,6 +69,7 @@ def read_files(
     table: StationTable | None,
     log: ReadingLog,
     known_stations: StationIndex | None = None,
+    map: Map | None = None,
 ) -> Record:
     """The files as one record. ``known_stations`` are those that observations are at hand for."""
     options = replace(options, file_count=len(paths))
@@ -72,6 +79,11 @@ def read_files(
         if options.along != STATION or STATION in part.coords:
             return part
         return _stations({part.name: part}, options, table, log)
+    known_stations = known_stations or (table.index if table else None)
+    if map is not None and len(paths) > _REMOTE_FILES and options.along in (None, STATION):
+        record = _read_on_workers(paths, options, table, log, known_stations, map)
+        if record is not None:
+            return record
     files, file_logs = _read_each(paths, options)
     log.file_logs += file_logs
     parts = [part for part in files.values() if isinstance(part, Record)]
@@ -86,11 +98,9 @@ def read_files(
         if len(joined) < len(parts):
             files = {n: f for n, f in files.items() if isinstance(f, InputError)}
             files |= {part.name: part for part in joined}
-            parts, options = (
-                joined,
-                replace(options, along=STATION if options.along == STATION else None),
-            )
-    along = options.along or _infer(parts, known_stations or (table.index if table else None))
+            parts = joined
+            options = replace(options, along=None) if options.along == TIME else options
+    along = options.along or _infer(parts, known_stations)
     if faults and along != STATION:
         raise faults[0]
     if along == STATION:
@@ -99,6 +109,40 @@ def read_files(
         f"the {len(parts)} files are joined as {'periods' if along == TIME else 'one place'}"
     )
     return join_periods(parts) if along == TIME else merge_one_place(parts, options.area, log.notes)
+
+
+def _read_on_workers(
+    paths: list[Path],
+    options: Options,
+    table: StationTable | None,
+    log: ReadingLog,
+    known_stations: StationIndex | None,
+    map: Map,
+) -> Record | None:
+    """The files as lazy stations, or None unless each holds just one station of its own."""
+    files = dict(zip((str(p) for p in paths), describe_files(paths, options, map), strict=True))
+    parts = [part for part in files.values() if isinstance(part, Record)]
+    if not parts or any(part.coords.keys() & {STATION, ISSUE_TIME} for part in parts):
+        return None
+    first = [part.load() for part in parts[:_FIRST_FILES]]
+    if (options.along or _infer([*first, *parts[_FIRST_FILES:]], known_stations)) != STATION:
+        return None
+    if len(_group_by_station(files, table)) < len(files):
+        return None
+    _check_named(parts, options)
+    check_shift_and_scale(*(p for p in first if _is_comparable(p)))
+    log.file_logs += [
+        part.file_logs[0]
+        if isinstance(part, Record)
+        else FileLog(name, notes=[f"not read: {part}"])
+        for name, part in files.items()
+    ]
+    return _stations(files, options, table, log)
+
+
+def _is_comparable(part: Record) -> bool:
+    flows = [part.variables[name] for name in (OBSERVED, SISTERS) if name in part.variables]
+    return len(flows) == 2 and same_units(*(flow.attrs.get("units") for flow in flows))
 
 
 def _read_each(paths: list[Path], options: Options) -> tuple[_Files, list[FileLog]]:
@@ -202,9 +246,9 @@ def _by_station(files: _Files) -> _Files:
     return apart
 
 
-def _stations(
-    files: _Files, options: Options, table: StationTable | None, log: ReadingLog
-) -> Record:
+def _group_by_station(
+    files: _Files, table: StationTable | None
+) -> dict[str, list[Record | InputError]]:
     """Label each file by its id or its name; the files of one id are one place."""
     groups: dict[str, list[Record | InputError]] = defaultdict(list)
     parts = [part for part in files.values() if isinstance(part, Record)]
@@ -213,6 +257,13 @@ def _stations(
     for label, part in zip(file_labels(list(files)), files.values(), strict=True):
         own = part.station if isinstance(part, Record) and use_ids else None
         groups[(own or label) if table is None else table.label(own, label)].append(part)
+    return groups
+
+
+def _stations(
+    files: _Files, options: Options, table: StationTable | None, log: ReadingLog
+) -> Record:
+    groups = _group_by_station(files, table)
     files.clear()
     members: _Files = {}
     for label, group in groups.items():

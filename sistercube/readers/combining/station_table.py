@@ -36,7 +36,8 @@ class StationIndex:
     """Finds a station among labels: by its own, or by the id that both carry in a longer name."""
 
     def __init__(self, labels: Iterable[object]) -> None:
-        self.exact = {str(label): index for index, label in enumerate(labels)}
+        self.labels = [str(label) for label in labels]
+        self.exact = {label: index for index, label in enumerate(self.labels)}
         self.by_id: dict[str, set[int]] = defaultdict(set)
         for label, index in self.exact.items():
             for key in self._ids(label):
@@ -64,7 +65,7 @@ class StationIndex:
         return None
 
     def _agrees(self, ids: set[str], index: int) -> bool:
-        theirs = self._ids(list(self.exact)[index])
+        theirs = self._ids(self.labels[index])
         mine, others = ({key for key in keys if key.isalnum()} for keys in (ids, theirs))
         return mine <= others or others <= mine
 

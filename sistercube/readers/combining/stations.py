@@ -1,11 +1,17 @@
 """Stack the records of many stations, each of which may fail alone."""
 
+import uuid
 from collections import Counter
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
 
 from sistercube.cube.names import (
     ISSUE_TIME,
@@ -21,10 +27,11 @@ from sistercube.errors import InputError, warn
 from sistercube.readers.combining.alignment import align_forecasts, common_axis
 from sistercube.readers.meaning.names import is_attribute_name
 from sistercube.readers.options import MEMBER, OBSERVED
-from sistercube.readers.parsing.time_axis import mismatch, spread
+from sistercube.readers.parsing.time_axis import Axis, mismatch, spread
 from sistercube.readers.record import Record
 
 _BLOCK_VALUES = 2**22 + 2**16
+_STATIONS_TO_A_TASK = 4
 
 
 class BlockStore:
@@ -69,24 +76,23 @@ def stack_stations(members: dict[str, Record | InputError], notes: list[str]) ->
             STATION, np.array([faults.get(label, "") for label in members])
         )
     sister_rows = _sister_rows(parts, coords)
-    stacks = {}
+    sizes = {TIME: axis.length, SISTER: coords[SISTER].size if SISTER in coords else 0}
+    forms = {}
     for name in dict.fromkeys(name for part in parts.values() for name in part.variables):
-        holders = {i: part.variables[name] for i, part in parts.items() if name in part.variables}
-        if lacking := [label for i, label in enumerate(members) if i in parts and i not in holders]:
+        lacking = [
+            label
+            for i, label in enumerate(members)
+            if i in parts and name not in parts[i].variables
+        ]
+        if lacking:
             notes.append(f"there is no {name} for {listing(lacking)}")
-        sizes = {TIME: axis.length, SISTER: coords[SISTER].size if SISTER in coords else 0}
-        stacks[name] = _Stack(list(holders.values()), sizes, len(members))
-        holders.clear()
-    for index in range(len(members)):
-        part = parts.get(index)
-        for name, stack in stacks.items():
-            if part is not None and name in part.variables:
-                rows = sister_rows[index] if name == SISTERS else None
-                steps = part.axis.positions_on(axis) if TIME in stack.dims else None
-                stack.put(index, part.variables.pop(name), steps, rows)
-            else:
-                stack.leave_empty(index)
-    variables = {name: stack.variable() for name, stack in stacks.items()}
+        forms[name] = _Form.of(
+            [p.variables[name] for p in parts.values() if name in p.variables], sizes
+        )
+    rows = [_Row(parts.get(index), sister_rows.get(index)) for index in range(len(members))]
+    is_remote = any(part.read_again for part in parts.values())
+    stacks = (_stack_in_tasks if is_remote else _stack)(rows, forms, axis)
+    variables = {name: forms[name].variable(stack) for name, stack in stacks.items()}
     first = next(iter(parts.values()))
     hints = first.hints + (
         [] if SISTERS in variables else ["if each file is a sister, add --along sister"]
@@ -94,7 +100,7 @@ def stack_stations(members: dict[str, Record | InputError], notes: list[str]) ->
     return Record(f"{first.name} and the other files", axis, variables, coords, hints=hints)
 
 
-def _form(part: Record) -> tuple[Any, ...]:
+def _layout(part: Record) -> tuple[Any, ...]:
     """What records must share to be stacked. The last item holds their further dimensions."""
     sizes = {dim: size for v in part.variables.values() for dim, size in v.sizes.items()}
     others = frozenset((dim, size) for dim, size in sizes.items() if dim not in (SISTER, TIME))
@@ -108,11 +114,11 @@ def _parts(members: dict[str, Record | InputError]) -> dict[str, Record]:
 def _fail_misfits(members: dict[str, Record | InputError]) -> None:
     """A station whose step or dimensions are not those of most has failed."""
     parts = _parts(members)
-    forms = Counter(map(_form, parts.values()))
-    base = max(parts.values(), key=lambda part: forms[_form(part)])
+    layouts = Counter(map(_layout, parts.values()))
+    base = max(parts.values(), key=lambda part: layouts[_layout(part)])
     for label, part in parts.items():
         fault = mismatch(part.axis, base.axis) if part.has_series and base.has_series else None
-        if _form(part)[-1] != _form(base)[-1] or STATION in dict(_form(part)[-1]):
+        if _layout(part)[-1] != _layout(base)[-1] or STATION in dict(_layout(part)[-1]):
             fault = "its dimensions differ; read it alone"
         if fault:
             members[label] = InputError(f"{part.name} does not fit the other files: {fault}")
@@ -179,44 +185,86 @@ def _sister_rows(parts: dict[int, Record], coords: dict[str, xr.Variable]) -> di
     return {i: np.array([rows[label] for label in own]) for i, own in labels.items()}
 
 
-class _Stack:
-    """One variable of all stations, each whole in memory, since that is how they are used."""
+class _Row(NamedTuple):
+    """A station's record, unless it has failed, and the places of its sisters among all."""
 
-    def __init__(self, variables: list[xr.Variable], sizes: dict[str, int], count: int) -> None:
+    record: Record | None
+    sisters: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class _Form:
+    """What one variable looks like at each station."""
+
+    dims: tuple[Hashable, ...]
+    shape: tuple[int, ...]
+    attrs: dict[Any, Any]
+    is_lazy: bool
+
+    @classmethod
+    def of(cls, variables: list[xr.Variable], sizes: dict[str, int]) -> "_Form":
         first = variables[0]
-        self.dims = first.dims
-        self.shape = tuple(sizes.get(str(dim), size) for dim, size in first.sizes.items())
-        self.attrs = {
+        attrs = {
             key: value
             for key, value in first.attrs.items()
-            if all(np.array_equal(other.attrs.get(key, ()), value) for other in variables)
+            if key != "units"
+            and all(np.array_equal(v.attrs.get(key, ()), value) for v in variables)
         }
         if stated := [other.attrs["units"] for other in variables if "units" in other.attrs]:
-            self.attrs["units"] = stated[0]
-        self.is_lazy = any(variable.chunks for variable in variables)
-        self.stations: Any = [None] * count if self.is_lazy else np.empty((count, *self.shape))
+            attrs["units"] = stated[0]
+        shape = tuple(sizes.get(str(dim), size) for dim, size in first.sizes.items())
+        return cls(first.dims, shape, attrs, any(variable.chunks for variable in variables))
 
-    def put(
-        self,
-        index: int,
-        variable: xr.Variable,
-        steps: np.ndarray | None,
-        sisters: np.ndarray | None,
-    ) -> None:
+    def pad(self, variable: xr.Variable, positions: dict[str, np.ndarray | None]) -> Any:
+        """A station's values on the steps and the sisters of all."""
         data = variable.transpose(*self.dims).data
-        for dim, positions in ((TIME, steps), (SISTER, sisters)):
-            if positions is not None:
-                along = self.dims.index(dim)
-                if not np.array_equal(positions, np.arange(self.shape[along])):
-                    data = spread(data, along, positions, self.shape[along])
-        self.stations[index] = dask.array.asarray(data) if self.is_lazy else data
+        for along, dim in enumerate(self.dims):
+            at = positions.get(str(dim))
+            if at is not None and not np.array_equal(at, np.arange(self.shape[along])):
+                data = spread(data, along, at, self.shape[along])
+        return data
 
-    def leave_empty(self, index: int) -> None:
-        self.stations[index] = dask.array.full(self.shape, np.nan) if self.is_lazy else np.nan
-
-    def variable(self) -> xr.Variable:
-        data = dask.array.stack(self.stations) if self.is_lazy else self.stations
-        stacked = xr.Variable((STATION, *self.dims), data, self.attrs)
+    def variable(self, stack: Any) -> xr.Variable:
         first = (SISTER, TIME) if TIME in self.dims else (SISTER, MEMBER, ISSUE_TIME, LEAD_TIME)
+        stacked = xr.Variable((STATION, *self.dims), stack, self.attrs)
         stacked = stacked.transpose(*first, ..., missing_dims="ignore")
         return stacked.chunk({TIME: -1}) if self.is_lazy and TIME in self.dims else stacked
+
+
+def _stack(rows: list[_Row], forms: dict[str, _Form], axis: Axis) -> dict[str, Any]:
+    """Each variable over (station, ...): each station is whole in memory, as it is used."""
+    stacks: dict[str, Any] = {
+        name: [dask.array.full(form.shape, np.nan)] * len(rows)
+        if form.is_lazy
+        else np.empty((len(rows), *form.shape))
+        for name, form in forms.items()
+    }
+    for index, (record, sisters) in enumerate(rows):
+        record = record and record.load()
+        steps = record.axis.positions_on(axis) if record and record.has_series else None
+        for name, form in forms.items():
+            if record is not None and name in record.variables:
+                data = form.pad(record.variables.pop(name), {TIME: steps, SISTER: sisters})
+                stacks[name][index] = dask.array.asarray(data) if form.is_lazy else data
+            elif not form.is_lazy:
+                stacks[name][index] = np.nan
+    return {n: dask.array.stack(s) if forms[n].is_lazy else s for n, s in stacks.items()}
+
+
+def _stack_in_tasks(rows: list[_Row], forms: dict[str, _Form], axis: Axis) -> dict[str, Any]:
+    """As `_stack`, with a task that reads a few stations' files once for all variables."""
+    key = f"read-stations-{uuid.uuid4().hex}"
+    groups = [
+        rows[at : at + _STATIONS_TO_A_TASK] for at in range(0, len(rows), _STATIONS_TO_A_TASK)
+    ]
+    reading: Any = {
+        (key, n): (partial(_stack, some, forms, axis),) for n, some in enumerate(groups)
+    }
+    stacks = {}
+    for name, form in forms.items():
+        own, origin = f"{name}-{key}", (0,) * len(form.shape)
+        taking: Any = {(own, n, *origin): (itemgetter(name), (key, n)) for n in range(len(groups))}
+        graph = HighLevelGraph({key: reading, own: taking}, {key: set(), own: {key}})
+        chunks = (tuple(map(len, groups)), *((size,) for size in form.shape))
+        stacks[name] = dask.array.Array(graph, own, chunks, float)
+    return stacks

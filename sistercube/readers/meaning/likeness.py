@@ -115,11 +115,14 @@ def _warn_of_shift(finding: str, shift: int) -> None:
     warn(f"{finding} shifted by one step {'later' if shift > 0 else 'earlier'}; {remedy}")
 
 
-def check_shift_and_scale(record: Record) -> None:
+def check_shift_and_scale(*records: Record) -> None:
     """Warn if the observations fit much better one step off, or seem to be in another unit."""
-    name, pairs = record.name, list(_pairs(*_along_time(record)))
+    pairs = [pair for record in records for pair in _pairs(*_along_time(record))]
+    name = listing((record.name for record in records), 1)
     # A forecast's first step often is the latest observation, and issues may lie weeks apart.
-    shifts = [] if record.is_archive else [_shift(*pair) for pair in pairs]
+    shifts = (
+        [] if any(record.is_archive for record in records) else [_shift(*pair) for pair in pairs]
+    )
     for shift in (1, -1):
         if shifts.count(shift) > len(shifts) / 2:
             _warn_of_shift(f"{name}: the observations fit the sisters much better", shift)

@@ -77,11 +77,12 @@ def _find_predicted(roles: Roles, options: Options) -> str:
         if quantity == "temperature":  # One that is only observed, or only simulated, is forcing.
             is_predicted = {OBSERVED, SISTER} <= origins and not has_forcing
         else:
+            is_paired = SISTER in origins or (OBSERVED in origins and SISTER in unnamed)
             is_alone = options.is_joined and not has_forcing
             is_like_sisters = any(
                 column.meaning.unit in simulated for column in roles.free(quantity)
             )
-            is_predicted = bool(origins - {None} or (origins and is_alone) or is_like_sisters)
+            is_predicted = bool(is_paired or (origins and is_alone) or is_like_sisters)
         if is_predicted and not {OBSERVED, SISTER} <= unnamed:
             return quantity
     return DISCHARGE

@@ -343,3 +343,13 @@ def test_a_grid_with_gauges_in_another_file(stored, write):
     assert grid["sister_prediction"].dims == ("sister", "time", "lat", "lon")
     assert (grid["area"].dims, gauges["area"].values.tolist()) == (("lat", "lon"), [3, 4])
     np.testing.assert_equal(gauges["observed"].sel(station="b").values, [np.nan, np.nan, 3, 4])
+
+
+def test_flags_and_global_attributes_that_declare_values_missing(tmp_path):
+    flags = {"flag_values": [0, 1, 9], "flag_meanings": "good estimated missing"}
+    variables = {
+        "Q": ("time", [1.0, -7, 4, 0], {"ancillary_variables": "status"}),
+        "status": ("time", [0, 0, 1, 9], flags),
+    }
+    xr.Dataset(variables, {"time": DAYS}, {"missing_value": "-7"}).to_netcdf(tmp_path / "q.nc")
+    np.testing.assert_equal(sc.read(tmp_path / "q.nc")["observed"].values, [1, np.nan, 4, np.nan])

@@ -158,3 +158,26 @@ def test_lazy_files_of_stations_stay_lazy(tmp_path, flow, no_compute):
 def test_the_summary_of_many_files_stays_short(table, flow):
     paths = [table(f"{n}.csv", Q=flow.mask(np.arange(120) <= n, -999) + 0, P=n) for n in range(30)]
     assert len(understand(paths).summary().splitlines()) <= 10
+
+
+def test_workers_can_parse_the_files_of_many_stations(monkeypatch, write, table, flow):
+    monkeypatch.setattr("sistercube.readers.combining.files._REMOTE_FILES", 3)
+    paths = [table(f"{n}.csv", **{"Q (m3/s)": flow + n, f"sim_{n % 2}": flow}) for n in range(5)]
+    paths += [table("5.csv", **{"Q (l/s)": flow * 1000, "sim_0 (m3/s)": flow}), write("", "6.csv")]
+    with pytest.warns(sc.SistercubeWarning, match="station 6 is left without data"):
+        lazy, eager = (understand(paths, map=how).dataset for how in (map, None))
+    assert lazy["observed"].chunksizes["station"] == (4, 3)
+    xr.testing.assert_equal(lazy.drop_vars("read_error"), eager.drop_vars("read_error"))
+    np.testing.assert_allclose(lazy["observed"].sel(station="5"), flow)
+    write("date,Q\n2000-01-01,1\n2000-01-02,2\n", "0.csv")
+    with pytest.raises(sc.InputError, match=r"0\.csv has changed"):
+        lazy.compute()
+    runs = [table(f"run{n}.csv", obs=flow, sim=flow + n) for n in range(4)]
+    assert understand(runs, map=map).dataset.sizes == {"time": 120, "sister": 4}
+
+
+def test_forcing_is_repaired_on_request(table, flow):
+    path = table(Q=flow, PET=pd.Series(2.0, flow.index).mask(flow.index.day_of_year == 9))
+    assert sc.read(path)["pet"].isnull().sum() == 1
+    with pytest.warns(sc.SistercubeWarning, match="pet"):
+        assert (sc.read(path, repair=True)["pet"] == 2).all()
