@@ -1,4 +1,4 @@
-"""The hydrograph: nested bands around the median, with the observations."""
+"""The hydrograph and a forecast's fan: nested bands around the median, with the observations."""
 
 from __future__ import annotations
 
@@ -9,20 +9,33 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.align import align_observed
-from sistercube.cube.names import QUANTILE, TIME
-from sistercube.cube.periods import period_mask
+from sistercube.cube.align import dated_like, match_problems
+from sistercube.cube.arrays import as_array
+from sistercube.cube.forecasts import at_valid_times, is_forecast
+from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, QUANTILE, TIME
+from sistercube.cube.periods import PeriodLike, period_mask
 from sistercube.cube.probabilities import intervals
 from sistercube.cube.quantities import quantity_of
-from sistercube.cube.time import index_of, is_dated, label, step_numbers
+from sistercube.cube.time import index_of, is_dated, label, span, step_numbers, time_step
+from sistercube.errors import InputError, collecting_warnings
 from sistercube.plot import style
 from sistercube.plot.labels import axis_title, percent
 from sistercube.plot.scales import is_flashy, log_floor, set_log_scale
 from sistercube.scores.distribution import median_of
-from sistercube.scores.inputs import PREDICTION, Prediction, bands_of, level_position
+from sistercube.scores.inputs import (
+    PREDICTION,
+    Prediction,
+    aggregated_along,
+    bands_of,
+    level_position,
+    pair_up,
+    time_index,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_OBSERVATIONS = "the observations"
 
 
 def hydrograph(
@@ -30,7 +43,7 @@ def hydrograph(
     observed: Any = None,
     *,
     levels: Iterable[float] | float | None = None,
-    period: str | slice | None = None,
+    period: PeriodLike = None,
     log: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -39,7 +52,9 @@ def hydrograph(
     Parameters
     ----------
     prediction
-        One problem's prediction, or its quantiles over (time, quantile). Gaps are left open.
+        One problem's prediction, or its quantiles over (time, quantile). Gaps are left open. Of
+        forecasts, one lead time is drawn along its valid times, and several as by `forecast`. The
+        result of `sistercube.bands` may have another dimension in the place of `time`.
     observed
         Observations over time. By default, the prediction's own `observed`, if it has any.
     levels
@@ -61,24 +76,138 @@ def hydrograph(
     >>> sc.plot.hydrograph(bands, flow).get_ylabel()
     'Discharge (m³/s)'
     """
-    bands = style.select_single(
-        bands_of(prediction, companions=["training_maximum"]), (TIME, QUANTILE), PREDICTION
-    )
+    bands = bands_of(prediction, companions=["training_maximum", "quality_flag"])
     if observed is None and isinstance(prediction, xr.Dataset):
         observed = prediction.get("observed")
-    attrs, values = [bands.attrs], np.full(bands.sizes[TIME], np.nan)
-    if observed is not None:
-        observed = align_observed(observed, bands, PREDICTION)
-        attrs.append(observed.attrs)
-        values = style.select_single(observed, (TIME,), "the observations").values
+    along = aggregated_along(bands)
+    if along is None and is_forecast(bands) and bands.sizes[LEAD_TIME] > 1:
+        chosen = period_mask(period, time_index(bands[ISSUE_TIME].values)).values
+        return forecast(bands[{ISSUE_TIME: chosen}], observed, levels=levels, log=log, ax=ax)
+    if observed is None:
+        observed = xr.full_like(bands.isel({QUANTILE: 0}, drop=True), np.nan, dtype=float)
+    with collecting_warnings():  # Steps of the training may be drawn, though not scored.
+        pairs = pair_up(bands, observed)
+    bands = style.select_single(pairs.bands, (TIME, QUANTILE), PREDICTION)
+    observed = style.select_single(pairs.observed, (TIME,), _OBSERVATIONS)
+    labels, ax = pairs.times, style.axes(ax, (10, 4))
+    is_axis = is_dated(labels) or labels.dtype.kind in "iu"
+    bands = bands.assign_coords({TIME: labels}) if is_axis else bands
     shown = period_mask(period, bands).values
-    bands, values = bands[shown].compute(), values[shown]
+    bands = bands[shown].compute()
+    x = _time_axis(ax, index_of(bands))
+    if along and not is_dated(labels):
+        ax.set_xlabel(style.literal(along[0].replace("_", " ").capitalize()))
+    if not is_axis:
+        ax.set_xticks(x, [style.literal(name) for name in labels[shown]])
+    step = time_step(bands)
+    # Nothing lies between one year's peak and the next one's, and issues may be unevenly spaced.
+    are_apart = along == ["year"] or not is_axis or (step and step.per_year <= 1)
+    longest_jump = 0 if are_apart else 2 if is_forecast(prediction) else 1
+    gaps = np.flatnonzero(np.diff(step_numbers(bands)) > longest_jump) + 1
+    _draw(ax, x, bands, observed[shown], gaps, levels, log)
+    return ax
+
+
+def forecast(
+    prediction: Prediction,
+    observed: Any = None,
+    *,
+    issue: Any = None,
+    history: int | None = None,
+    thresholds: Iterable[float] = (),
+    levels: Iterable[float] | float | None = None,
+    log: bool | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one forecast's fan after the recent observations.
+
+    Parameters
+    ----------
+    prediction
+        One station's forecasts, over (issue_time, lead_time, quantile).
+    observed
+        Observations over time. Those that came after the issue are drawn too.
+    issue
+        The time of issue, such as ``"2024-03-01"`` or ``"2024-03-01T12:00"``. By default, the
+        latest.
+    history
+        How many steps of observations lead up to the fan. By default, as long a time as it covers.
+    thresholds
+        Values to mark, such as warning levels.
+    levels, log, ax
+        As for `hydrograph`.
+
+    Examples
+    --------
+    >>> import pandas as pd, xarray as xr, sistercube as sc
+    >>> coords = {"lead_time": pd.to_timedelta([1, 2], "D"), "quantile": [0.05, 0.95]}
+    >>> bands = xr.DataArray([[4.0, 6.0], [3.0, 8.0]], coords)
+    >>> sc.plot.forecast(bands.assign_coords(issue_time=pd.Timestamp("2024-03-01"))).get_title()
+    'Issued 2024-03-01'
+    """
+    bands = bands_of(prediction, companions=["training_maximum", "quality_flag"])
+    if not {ISSUE_TIME, LEAD_TIME} <= set(bands.dims):
+        raise InputError(f"{PREDICTION} is not over (issue_time, lead_time); use plot.hydrograph")
+    issues = time_index(bands[ISSUE_TIME].values)
+    named = [issue == label(each) or issue == each for each in issues]
+    if issue is not None and not any(named):
+        raise InputError(
+            f"no forecast was issued at {label(issue)}; choose one from {span(issues)}"
+        )
+    at = -1 if issue is None else named.index(True)
+    bands = bands.isel({ISSUE_TIME: [at]})
+    if observed is None and isinstance(prediction, xr.Dataset):
+        observed = prediction.get("observed")
+    observed = _observed_around(bands, observed, history)
+    fan = style.select_single(bands, (LEAD_TIME, QUANTILE), PREDICTION).compute()
+    fan = fan.swap_dims({LEAD_TIME: TIME}).drop_vars(LEAD_TIME).reindex({TIME: index_of(observed)})
+    ax = style.axes(ax, (8, 4))
+    for threshold in thresholds:
+        ax.axhline(threshold, color=style.PURPLE, lw=1, label=f"threshold {threshold:g}")
+    _draw(ax, _time_axis(ax, index_of(fan)), fan, observed, np.zeros(0, dtype=int), levels, log)
+    ax.set_title(f"Issued {label(issues[at])}")
+    return ax
+
+
+def _observed_around(bands: xr.DataArray, observed: Any, history: int | None) -> xr.DataArray:
+    """The observations that lead up to one forecast, and then those at its valid times."""
+    valid, issued = time_index(bands[TIME].values), bands.indexes[ISSUE_TIME][0]
+    if observed is None:
+        return xr.DataArray(np.full(len(valid), np.nan), {TIME: valid})
+    later = at_valid_times(observed, bands, _OBSERVATIONS, PREDICTION, overlap=False)
+    values = style.select_single(later, (LEAD_TIME,), _OBSERVATIONS).values
+    if is_forecast(observed):
+        return xr.DataArray(values, {TIME: valid}, attrs=later.attrs)
+    gauge = dated_like(as_array(observed, "observed", _OBSERVATIONS), valid)
+    gauge = match_problems(gauge, bands, _OBSERVATIONS, PREDICTION)
+    time = index_of(gauge)
+    past = np.flatnonzero((time <= issued) & (time < valid[0]))
+    if history is None:
+        history = int(np.sum(time[past] >= issued - (valid[-1] - issued)))
+    past = past[max(len(past) - history, 0) :]
+    values = np.r_[style.select_single(gauge, (TIME,), _OBSERVATIONS)[past].values, values]
+    return xr.DataArray(values, {TIME: time[past].append(valid)}, attrs=later.attrs)
+
+
+def _draw(
+    ax: Axes,
+    x: np.ndarray,
+    bands: xr.DataArray,
+    observed: xr.DataArray,
+    gaps: np.ndarray,
+    levels: Iterable[float] | float | None,
+    log: bool | None,
+) -> None:
+    """Bands, observations and the vertical axis. No band is drawn up to the steps in ``gaps``."""
+    attrs, values = (bands.attrs, observed.attrs), observed.values
     held, lower, upper = intervals(bands[QUANTILE].values)
     chosen = style.chosen_levels(held, levels)
-
-    ax = style.axes(ax, (10, 4))
-    x = _time_axis(ax, index_of(bands))
-    _draw_bands(ax, x, bands, held[chosen], lower[chosen], upper[chosen])
+    if "quality_flag" in bands.coords and (flagged := np.ravel(bands["quality_flag"] > 0)).any():
+        look: dict[str, Any] = {"color": style.FLAG, "lw": 3, "zorder": 0, "label": "flagged"}
+        ax.vlines(
+            x[np.broadcast_to(flagged, x.shape)], 0, 1, transform=ax.get_xaxis_transform(), **look
+        )
+    _draw_bands(ax, x, bands, gaps, held[chosen], lower[chosen], upper[chosen])
     if np.isfinite(values).any():
         missed, name = np.zeros(len(x), dtype=bool), "_no band"
         if chosen:
@@ -93,23 +222,21 @@ def hydrograph(
         set_log_scale(ax, drawn, log_floor(values, median_of(bands.values, bands[QUANTILE].values)))
     _draw_maximum(ax, bands.coords.get("training_maximum"))
     ax.set_ylabel(style.literal(axis_title(*attrs)))
-    ax.margins(x=0.005)
+    ax.margins(x=0.005 if len(x) > 60 else 0.03)
     style.legend_below(ax)
-    return ax
 
 
 def _draw_bands(
     ax: Axes,
     x: np.ndarray,
     bands: xr.DataArray,
+    gaps: np.ndarray,
     levels: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
 ) -> None:
     from matplotlib import colormaps
 
-    # A row of NaN wherever the time axis skips steps, so that no band is drawn across.
-    gaps = np.flatnonzero(np.diff(step_numbers(bands)) > 1) + 1
     x, values = np.insert(x, gaps, x[gaps]), np.insert(bands.values * 1.0, gaps, np.nan, axis=0)
     present = np.pad(~np.isnan(values[:, 0]), 1)
     alone = present[1:-1] & ~present[:-2] & ~present[2:]
@@ -118,7 +245,14 @@ def _draw_bands(
         low, high = values[:, lower[at]], values[:, upper[at]]
         ax.fill_between(x, low, high, color=shades[at], lw=0, label=percent(levels[at]))
         if alone.any():
-            ax.vlines(x[alone], low[alone], high[alone], color=shades[at], lw=4, zorder=1)
+            ax.vlines(
+                x[alone],
+                low[alone],
+                high[alone],
+                color=shades[at],
+                lw=np.clip(200 / len(x), 4, 14),
+                zorder=1,
+            )
     if 0.5 in bands[QUANTILE]:
         median = values[:, bands.get_index(QUANTILE).get_loc(0.5)]
         ax.plot(x, median, color=style.NAVY, lw=0.7, marker="_", markevery=alone, label="median")
@@ -141,6 +275,7 @@ def _time_axis(ax: Axes, time: Any) -> np.ndarray:
 
     if not is_dated(time):
         ax.set_xlabel("Time step")
+        ax.locator_params(axis="x", integer=True)
         return time.to_numpy()
     if isinstance(time, pd.DatetimeIndex):
         locator = dates.AutoDateLocator()

@@ -1,21 +1,16 @@
 """Words for readers, which the plots and the report share."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
+import xarray as xr
 
 from sistercube.cube.quantities import Quantity, quantity_of
 from sistercube.cube.units import parse
 
 _POWERS = str.maketrans("23", "²³", "1")
-_NORTHWARD = ("y", "lat", "latitude", "rlat", "northing")
-_EASTWARD = ("x", "lon", "longitude", "rlon", "easting")
-
-
-def map_dims(dims: Sequence[str]) -> tuple[str, str] | None:
-    """The dimensions that run north and east, if there are both."""
-    north, east = ([d for d in dims if d.lower() in names] for names in (_NORTHWARD, _EASTWARD))
-    return (north[0], east[0]) if north and east else None
 
 
 def readable_units(units: str | None) -> str:
@@ -46,3 +41,13 @@ def axis_title(*attrs: Mapping[Any, Any]) -> str:
 def percent(level: float) -> str:
     """A level as in ``"97.5 %"``."""
     return f"{100 * level:.6g}\N{NO-BREAK SPACE}%"
+
+
+def lead_axis(leads: xr.DataArray) -> tuple[np.ndarray, str]:
+    """Lead times as numbers, in the unit that suits them, and the title of their axis."""
+    if leads.dtype.kind != "m":
+        numbers = leads.values if leads.dtype.kind in "fiu" else np.arange(leads.size)
+        return numbers, with_units("Lead time", leads.attrs.get("units"))
+    hours = leads.values / np.timedelta64(1, "h")
+    in_days = hours.max() > 96 or not np.any(hours % 24)
+    return (hours / 24, "Lead time (days)") if in_days else (hours, "Lead time (hours)")

@@ -1,4 +1,4 @@
-"""Scores against their levels, across stations, and on a grid."""
+"""Scores against their levels, across stations, and by lead time."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import LEVEL, STATION, problem_dims
+from sistercube.cube.names import LEAD_TIME, LEVEL, STATION, problem_dims
 from sistercube.errors import InputError
 from sistercube.plot import style
-from sistercube.plot.labels import map_dims, percent, with_units
+from sistercube.plot.labels import lead_axis, percent, with_units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _MOST_NAMED = 60
 _MOST_LINES = 100
 _SCORE = "sistercube.score"
+_REFERENCES = (("raw", "raw ensemble", style.ORANGE), ("climatology", "climatology", style.GREY))
 
 
 def coverage(scores: xr.Dataset | xr.DataArray, *, ax: Axes | None = None) -> Axes:
@@ -99,22 +100,29 @@ def stations(
     else:
         ax.set_ylabel(f"Rank of {dim}")
     ax.set_ylim(len(values) + 0.7, 0.3)
-    if (target := _nominal(score)) is not None:
+    if (target := nominal_share(score)) is not None:
         ax.axvline(target, color=style.VERMILION, ls="--", label=f"nominal {target:.4g}")
         ax.legend(frameon=False, fontsize="small", loc="best")
-    ax.set_xlabel(_label(score))
+    ax.set_xlabel(score_title(score))
     return ax
 
 
-def grid(
-    score: xr.Dataset | xr.DataArray, *, level: float | None = None, ax: Axes | None = None
+def lead_times(
+    scores: xr.Dataset | xr.DataArray,
+    name: str = "interval_score",
+    *,
+    level: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Map one score on a grid. Shares with a nominal value get colours that diverge from it.
+    """Draw one score against lead time, as the mean over any stations.
 
     Parameters
     ----------
-    score
-        Any score over two dimensions, such as (y, x). Of a Dataset, `coverage` is drawn.
+    scores
+        The scores of forecasts, or one of them. A run's also hold those of the raw ensemble and of
+        climatology, which are drawn beside them.
+    name
+        The score to take from a Dataset, such as ``"coverage"``.
     level
         The interval. By default, the one nearest to 0.9.
     ax
@@ -122,43 +130,42 @@ def grid(
 
     Examples
     --------
-    >>> import xarray as xr, sistercube as sc
-    >>> width = xr.DataArray([[2.5, 1.0], [1.5, 2.0]], dims=("y", "x"), name="width")
-    >>> sc.plot.grid(width).get_xlabel()
-    'x'
+    >>> import pandas as pd, xarray as xr, sistercube as sc
+    >>> width = xr.DataArray([2.5, 4.0], {"lead_time": pd.to_timedelta([6, 12], "h")}, name="width")
+    >>> sc.plot.lead_times(width).get_xlabel()
+    'Lead time (hours)'
     """
-    from matplotlib.colors import CenteredNorm
-
-    score = style.at_level(style.variable(score, "coverage", _SCORE), level)
-    dims = problem_dims(score)
-    if len(dims) < 2:
-        raise InputError(f"a grid has two dimensions, and the score has {dims}; use plot.stations")
-    y, x = map_dims(dims) or dims[-2:]
-    score = style.select_single(score, (y, x), "the score")
-    look: dict[str, Any] = {"cmap": "viridis"}
-    if (target := _nominal(score)) is not None:
-        colours = "RdYlBu" if score.name == "coverage" else "RdYlBu_r"
-        look = {"cmap": colours, "norm": CenteredNorm(target)}
-    ax = style.axes(ax)
-    mesh = ax.pcolormesh(score[x].values, score[y].values, score.values, rasterized=True, **look)
-    bar = ax.figure.colorbar(mesh, ax=ax, label=_label(score))
-    if target is not None:
-        bar.ax.set_ylim(*np.clip(bar.ax.get_ylim(), 0, 1))
-    ax.set_xlabel(style.literal(with_units(x, score[x].attrs.get("units"))))
-    ax.set_ylabel(style.literal(with_units(y, score[y].attrs.get("units"))))
+    score = style.at_level(style.variable(scores, name, _SCORE), level)
+    if LEAD_TIME not in score.dims:
+        raise InputError(f"the score has no 'lead_time', only {list(score.dims)}; score forecasts")
+    lines = {"bands": (score, style.BLUE)}
+    for kind, label, colour in _REFERENCES if isinstance(scores, xr.Dataset) else ():
+        if f"{kind}_{name}" in scores:
+            lines[label] = (style.at_level(scores[f"{kind}_{name}"], level), colour)
+    ax, (x, title) = style.axes(ax), lead_axis(score[LEAD_TIME])
+    for label, (values, colour) in lines.items():
+        mean = values.mean([dim for dim in values.dims if dim != LEAD_TIME])
+        ax.plot(x, mean, color=colour, marker="o" if len(x) <= 40 else "", ms=4, label=label)
+    if (target := nominal_share(score)) is not None:
+        ax.axhline(target, color=style.INK, lw=0.9, ls="--", label=f"nominal {target:.4g}")
+    ax.set(xlabel=style.literal(title), ylabel=score_title(score))
+    ax.legend(frameon=False, fontsize="small")
     return ax
 
 
-def _nominal(score: xr.DataArray) -> float | None:
+def nominal_share(score: xr.DataArray) -> float | None:
     """The value that a share should have."""
     if LEVEL not in score.coords:
         return None
     level = float(score[LEVEL])
     tail = (1 - level) / 2
-    return {"coverage": level, "below": tail, "above": tail}.get(str(score.name))
+    return {"coverage": level, "below": tail, "above": tail}.get(
+        str(score.name).removeprefix("left_out_")
+    )
 
 
-def _label(score: xr.DataArray) -> str:
+def score_title(score: xr.DataArray) -> str:
+    """A score's name, level and units, for an axis."""
     name = str(score.name or "score").replace("_", " ").capitalize()
     name = {"Below": "Share below", "Above": "Share above", "Crps": "CRPS"}.get(name, name)
     band = f", {percent(float(score[LEVEL]))} band" if LEVEL in score.coords else ""

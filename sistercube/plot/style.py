@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 BLUE, VERMILION, GREEN, ORANGE, PURPLE = "#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7"
 NAVY, INK, GREY = "#08306b", "#1a1a1a", "#767676"
+#: Behind steps whose input is unlike the training.
+FLAG = "#fbdf9d"
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6, 4)) -> Axes:

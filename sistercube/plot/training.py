@@ -12,7 +12,7 @@ import xarray as xr
 
 from sistercube.cube.align import align_observed, match_problems, match_time
 from sistercube.cube.names import QUANTILE, SISTER, TIME, listing
-from sistercube.cube.periods import period_mask
+from sistercube.cube.periods import PeriodLike, period_mask
 from sistercube.cube.probabilities import intervals
 from sistercube.errors import InputError
 from sistercube.method import Fit
@@ -33,7 +33,7 @@ def training_errors(
     observed: Any,
     fit: Fit | Mapping[str, Fit] | None = None,
     *,
-    period: str | slice | None = None,
+    period: PeriodLike = None,
     sister: Hashable | None = None,
     levels: Iterable[float] | float | None = None,
     covariates: Any = None,

@@ -8,7 +8,7 @@ import xarray as xr
 
 from sistercube.cube.names import LEAD_TIME, STATION
 from sistercube.cube.time import Step
-from sistercube.plot.labels import map_dims
+from sistercube.plot.maps import grid_dims
 from sistercube.report.findings import MUCH_EXTRAPOLATED, Assessment, Finding, extrapolated_share
 from sistercube.report.run_files import Run
 
@@ -36,10 +36,10 @@ def suggest_error_model(prediction: xr.Dataset, fit: xr.Dataset) -> Suggestion |
     settings = json.loads(prediction.attrs.get("settings", "{}"))
     trained = np.ravel(fit["n_observed"].values) if "n_observed" in fit else np.zeros(0)
     trained = trained[trained > 0]
-    dims = list(map(str, prediction["predictive_quantile"].dims))
-    if LEAD_TIME in dims:
+    bands = prediction["predictive_quantile"]
+    if LEAD_TIME in bands.dims:
         name = "forecast"
-    elif (STATION in dims or map_dims(dims)) and len(trained) >= _ENOUGH_GAUGES:
+    elif (STATION in bands.dims or grid_dims(bands)) and len(trained) >= _ENOUGH_GAUGES:
         name = "regional"
     else:
         name = "blend"
@@ -79,5 +79,6 @@ def advise(run: Run, assessment: Assessment) -> list[Finding]:
             Finding("train_longer", years=years if short else None),
         ),
         (True, Finding("compare")),
+        (run.traces is None and run.has_many and run.has_volumes, Finding("traces")),
     ]
     return [finding for applies, finding in options if applies]

@@ -67,6 +67,7 @@ def assess_one(run: Run, summary: Summary, groups: Groups, message: str = "") ->
     if weak and weak[0].significant and verdict in (Verdict.HELD, Verdict.PERHAPS_NARROW):
         tone = "fair" if verdict is Verdict.HELD else "bad"
         headline = Finding("headline_of_group", held=verdict is Verdict.HELD, group=weak[0])
+    tone = "fair" if tone == "good" and summary.n_flagged else tone
     return Assessment(tone, headline, [*findings, *_caveats(run, summary)], weak)
 
 
@@ -131,8 +132,15 @@ def extrapolated_share(summary: Summary) -> float:
 def _caveats(run: Run, summary: Summary) -> list[Finding]:
     lag, outside = run.settings.get("update"), extrapolated_share(summary)
     used, flagged = np.sum(summary.n_in_sample), np.sum(summary.n_flagged)
+    is_whole_run = np.ndim(summary.n_banded) or not run.has_many
+    ungauged = unlike = 0
+    if np.ndim(summary.n_banded):
+        banded = summary.n_banded > 0
+        ungauged = np.sum(banded & ~run.column(run.prediction, "gauged", True))
+        unlike = np.sum(banded & run.column(run.prediction, "unlike_training", False))
     caveats = [
-        (flagged, Finding("flagged", count=flagged)),
+        (ungauged, Finding("ungauged", count=ungauged, unlike=unlike)),
+        (flagged or (is_whole_run and run.doubts), Finding("unusual_input", flagged=flagged)),
         (lag and not run.layout.is_forecast, Finding("updated", lag=lag)),
         (used, Finding("in_sample", count=used)),
         (outside >= MUCH_EXTRAPOLATED, Finding("extrapolated", share=outside)),

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sistercube.cube.names import LEAD_TIME
-from sistercube.cube.time import is_dated, span
+from sistercube.cube.time import is_dated, label, span
 from sistercube.plot.labels import axis_title
-from sistercube.report import tables
+from sistercube.report import forecasts, tables
 from sistercube.report.advice import advise
+from sistercube.report.aggregates import draw_aggregates, traces_of
 from sistercube.report.findings import Assessment, assess_many, assess_one
-from sistercube.report.packing import pack, pack_hydrograph, pack_time, unpack
+from sistercube.report.maps import draw_maps
+from sistercube.report.packing import drawn_leads, pack, pack_hydrographs, pack_times, unpack
 from sistercube.report.rendering import asset, render
 from sistercube.report.run_files import Problem, Run, label_text, opened
 from sistercube.report.summary import Group, as_groups, examine_groups, summarise_series
@@ -28,6 +30,10 @@ from sistercube.storage.lock import locked
 MOST_ROWS = 500
 #: The hydrographs together hold this many values, which take about 5 MB.
 MOST_VALUES = 3_600_000
+#: Of more problems than there are rows, so many without observations are listed: the largest.
+_MOST_UNVERIFIED = 50
+#: So many pages show volumes and peaks from a run's traces. A lone problem's are drawn afresh.
+_MOST_TRACED = 100
 _PAGES_PER_TASK = 64
 
 
@@ -35,9 +41,11 @@ class Page(NamedTuple):
     """A problem's packed markup and hydrograph, and what the overview takes from it."""
 
     html: str
-    hydrograph: dict[str, Any] | None
+    hydrographs: Sequence[Mapping[str, Any]]
     years: Sequence[Group]
     assessment: Assessment
+    #: By the title of each aggregate, how many lay inside, below and above their band.
+    aggregates: Mapping[tuple[str, str], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -53,8 +61,13 @@ class Plan:
         """The worst come first. If space is short they alone get hydrographs, of one band."""
         summaries, main = run.summaries, run.layout.main
         order = np.argsort(-summaries.off_by, kind="stable")
-        listed = order[summaries.n_banded[order] > 0][:MOST_ROWS]
-        steps, levels = np.cumsum(summaries.n_banded[listed]), list(range(len(run.layout.levels)))
+        verified = order[summaries.n_scored[order] > 0]
+        others = np.flatnonzero((summaries.n_banded > 0) & (summaries.n_scored == 0))
+        if len(verified) + len(others) > MOST_ROWS:
+            others = others[np.argsort(-summaries.mean_median[others])[:_MOST_UNVERIFIED]]
+        listed, levels = np.r_[verified, others][:MOST_ROWS], list(range(len(run.layout.levels)))
+        drawn_share = len(drawn_leads(run)) / max(len(run.layout.leads), 1)
+        steps = drawn_share * np.cumsum(summaries.n_banded[listed])
         if steps.max(initial=0) * (2 * len(levels) + 2) > MOST_VALUES:
             levels = [] if main is None else [main]
         n_drawn = max(int(np.sum(steps * (2 * len(levels) + 2) <= MOST_VALUES)), 1)
@@ -103,6 +116,8 @@ def _make_page(run: Run, plan: Plan, problem: Problem) -> Page:
         assess_one(run, summary, groups),
         plan.ranks[problem.number] < plan.n_drawn,
     )
+    traces = traces_of(run, problem) if plan.ranks[problem.number] < _MOST_TRACED else None
+    aggregates = [] if traces is None else draw_aggregates(run, problem, traces)
     html = render(
         "problem",
         run=run,
@@ -110,15 +125,26 @@ def _make_page(run: Run, plan: Plan, problem: Problem) -> Page:
         summary=summary,
         groups=groups,
         assessment=assessment,
-        message=str(np.ravel(problem.scores.get("message", ""))[0]),
+        doubts=tables.doubts(run, problem),
         drawn=run.layout.levels[plan.levels] if is_drawn else None,
+        leads=drawn_leads(run),
+        fan=forecasts.draw_fan(run, problem) if run.layout.is_forecast else None,
+        thresholds=forecasts.describe_thresholds(run, problem),
+        by_lead=forecasts.compare_lead_times(run, problem.scores),
+        aggregates=aggregates,
+        n_traces=0 if traces is None else len(traces),
         counts=tables.step_counts(run, problem),
         misses=tables.largest_misses(run, problem),
         periods=tables.periods(problem),
         parameters=tables.parameters(problem),
     )
-    hydrograph = pack_hydrograph(run, problem, plan.levels) if is_drawn else None
-    return Page(pack(html.encode(errors="replace")), hydrograph, groups.get("year", ()), assessment)
+    return Page(
+        pack(html.encode(errors="replace")),
+        pack_hydrographs(run, problem, plan.levels) if is_drawn else [],
+        groups.get("year", ()),
+        assessment,
+        {(each.chart.title, each.noun): each.counts for each in aggregates},
+    )
 
 
 def _render_report(run: Run, plan: Plan, pages: Sequence[Page]) -> str:
@@ -135,27 +161,41 @@ def _render_report(run: Run, plan: Plan, pages: Sequence[Page]) -> str:
         "report",
         run=run,
         title=f"{len(summaries.verdict):,} {run.noun}" if run.has_many else run.name(0),
-        span=span(run.layout.time),
+        span=span(run.layout.time) if len(run.layout.time) > 1 else label(run.layout.time[0]),
         assessment=assessment,
         advice=advise(run, assessment),
         listed=list(plan.ranks),
         n_banded=np.count_nonzero(summaries.n_banded),
         n_drawn=plan.n_drawn,
         failures=failures,
+        repairs=tables.repairs(run),
+        warnings=[text for text in run.warnings if text not in run.doubts],
         verified=len(verified.verdict),
         groups=_pooled_groups(run, pages),
         scores=verified.scores.mean(axis=0) if len(verified.verdict) else None,
-        map=tables.coverage_map(run),
+        maps=draw_maps(run, plan.ranks),
+        by_lead=forecasts.compare_lead_times(run, run.scores) if run.has_many else None,
+        left_out=tables.left_out_scores(run),
+        matches=tables.gauge_matches(run),
+        aggregates=_pooled_aggregates(pages),
+        n_traced=sum(bool(page.aggregates) for page in pages),
         first_page=unpack(pages[0].html).decode() if pages else "",
         data={
-            "time": pack_time(run.layout.time),
+            "times": pack_times(run),
             "dated": is_dated(run.layout.time),
-            "axis": axis_title(run.prediction["predictive_quantile"].attrs),
-            "pages": [{"html": page.html, "series": page.hydrograph} for page in pages],
+            "axis": axis_title(run.attrs),
+            "pages": [{"html": page.html, "series": page.hydrographs} for page in pages],
         },
         css=asset("report.css"),
         js=asset("report.js"),
     )
+
+
+def _pooled_aggregates(pages: Sequence[Page]) -> dict[tuple[str, str], np.ndarray]:
+    totals: dict[tuple[str, str], np.ndarray] = {}
+    for key, counts in (item for page in pages for item in page.aggregates.items()):
+        totals[key] = totals.get(key, 0) + counts
+    return {key: counts for key, counts in totals.items() if counts.any()}
 
 
 def _pooled_groups(run: Run, pages: Sequence[Page]) -> dict[str, list[Group]]:

@@ -1,13 +1,14 @@
 """The templates in assets/, and the filters with which they write numbers and names."""
 
 import math
+from collections.abc import Sequence
 from enum import Enum
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from sistercube.plot.labels import percent
-from sistercube.report.charts import coverage_chart
+from sistercube.report.charts import coverage_chart, tick_label
 from sistercube.report.findings import TONES
 from sistercube.report.verdict import Verdict
 
@@ -27,6 +28,22 @@ def asset(name: str) -> str:
 def _share(fraction: Any) -> str:
     """A share in per cent, with a decimal only near 0 and 100."""
     return percent(round(float(fraction), 2 if 0.095 <= fraction < 0.95 else 3))
+
+
+def _chance(probability: float, probabilities: Sequence[float]) -> str:
+    """A probability of exceedance. The quantiles say nothing beyond the outermost ones."""
+    if math.isnan(probability):
+        return "–"
+    sides = {"≤": 1 - probabilities[-1], "≥": 1 - probabilities[0]}
+    bound = next(
+        (
+            f"{sign}\N{NO-BREAK SPACE}"
+            for sign, end in sides.items()
+            if abs(probability - end) < 1e-6
+        ),
+        "",
+    )
+    return bound + _share(probability)
 
 
 def _number(value: Any) -> str:
@@ -58,8 +75,10 @@ def _environment() -> Any:
     environment.tests.update(finite=math.isfinite)
     environment.filters.update(
         level=percent,
+        tick=tick_label,
         share=_share,
         number=_number,
+        chance=_chance,
         points=lambda share: "–" if math.isnan(share) else f"{100 * share:.1f}",
         count="{:,.0f}".format,
         words=_in_words,

@@ -16,11 +16,13 @@ import xarray as xr
 from sistercube.cube.align import match_problems
 from sistercube.cube.chunks import CHUNK_BYTES, limit_problems
 from sistercube.cube.forecasts import lead_label
-from sistercube.cube.names import LEAD_TIME, REPETITION, SISTER, STATION
+from sistercube.cube.names import LEAD_TIME, REPETITION, SISTER, STATION, TRACE
 from sistercube.cube.quantities import quantity_of
-from sistercube.cube.time import Step
+from sistercube.cube.time import Step, is_dated
 from sistercube.errors import InputError, Status
-from sistercube.plot.labels import map_dims, readable_units
+from sistercube.method import findings
+from sistercube.plot.labels import readable_units
+from sistercube.plot.maps import grid_dims
 from sistercube.report.summary import Layout, Series, Summary, summarise
 from sistercube.report.verdict import Verdict
 from sistercube.storage.folder import open_run
@@ -37,23 +39,32 @@ class Problem(NamedTuple):
     prediction: xr.Dataset
     scores: xr.Dataset
     parameters: xr.Dataset
+    #: The gauge's own series, if the prediction is of forecasts.
+    record: xr.Dataset
 
 
 class Run:
     """What the report needs to know of a run. Values stay in the files until they are asked for."""
 
-    def __init__(self, files: Mapping[str, xr.Dataset]) -> None:
+    def __init__(self, folder: Path, files: Mapping[str, xr.Dataset]) -> None:
+        self.folder = folder
         self.prediction = files["prediction"].drop_dims(SISTER, errors="ignore")
         bands = self.prediction["predictive_quantile"]
         self.layout = Layout(bands)
         self.sizes = {dim: bands.sizes[dim] for dim in self.layout.dims}
         self.has_many = max(self.sizes.values(), default=1) > 1
+        #: Those of the bands.
+        self.attrs = bands.attrs
         self.quantity, self.units = quantity_of(bands), readable_units(bands.attrs.get("units"))
         self.settings: dict[str, Any] = json.loads(self.prediction.attrs.get("settings", "{}"))
         self.warnings: list[str] = json.loads(self.prediction.attrs.get("warnings", "[]"))
         self.scores, self.fit, self.parameters = (
             self._matched(files.get(name)) for name in ("scores", "fit", "parameters")
         )
+        record = self._matched(files.get("record") if self.layout.is_forecast else None)
+        self.record = record[["observed"]] if "observed" in record else xr.Dataset()
+        stored = self._matched(files.get("traces")).values()
+        self.traces = next((variable for variable in stored if TRACE in variable.dims), None)
 
     def _matched(self, dataset: xr.Dataset | None) -> xr.Dataset:
         """A file on the prediction's problems. A region's fit, which is on others, is left out."""
@@ -76,10 +87,21 @@ class Run:
         return "forecasts" if self.layout.is_forecast else _STEP_NOUNS.get(str(self.step), "steps")
 
     @property
+    def steps_a_year(self) -> float:
+        """Zero if the steps are undated, or their length is not known."""
+        return self.step.per_year if self.step and is_dated(self.layout.time) else 0
+
+    @property
+    def has_volumes(self) -> bool:
+        """Whether the steps add up to months, and there is a band to give those."""
+        is_series = not self.layout.is_forecast and len(self.layout.time) > 1
+        return is_series and self.steps_a_year >= 12 and self.layout.main is not None
+
+    @property
     def noun(self) -> str:
         """The word for the problems, such as ``"stations"``."""
         several = [dim for dim, size in self.sizes.items() if size > 1]
-        if len(several) == 2 and map_dims(several):
+        if several and set(several) == set(grid_dims(self.prediction) or ()):
             return "cells"
         return _NOUNS.get(several[0], "series") if len(several) == 1 else "series"
 
@@ -90,10 +112,18 @@ class Run:
         if station is not None and not station.ndim:
             labels[STATION] = station.values.item()
         bare = STATION if station is not None and station.dtype.kind not in "iuf" else None
-        return ", ".join(
+        name = ", ".join(
             label_text(label) if dim == bare else f"{dim.replace('_', ' ')} {label_text(label)}"
             for dim, label in labels.items()
         )
+        gauge = label_text(self._gauges[number])
+        return f"{gauge} ({name})" if gauge else name
+
+    @cached_property
+    def _gauges(self) -> np.ndarray:
+        """The name of the gauge in each cell of a grid."""
+        on_grid = self.noun == "cells"
+        return self.column(self.prediction if on_grid else xr.Dataset(), "gauge", "")
 
     def place(self, number: int) -> dict[str, int]:
         """A problem's position along each of the problem dimensions."""
@@ -115,9 +145,14 @@ class Run:
         if "summary" not in source or [*source["figure"].values] != Summary.labels(self.layout):
             needed = self.prediction[list(Series.inputs(self.prediction, self.layout))]
             source = summarise(needed.chunk(self._slabs)).compute(scheduler="synchronous")
-        rows = self.column(source, "summary").copy()
+        rows = np.array(self.column(source, "summary"), dtype=float)
         rows[np.isnan(rows[:, 0])] = Summary.blank(self.layout).to_row()  # Problems that failed.
         return Summary.from_rows(rows)
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        """A line for each way in which the input was unlike the training."""
+        return findings.messages(self.prediction)
 
     @cached_property
     def n_trained(self) -> np.ndarray:
@@ -152,19 +187,30 @@ class Run:
         for number in sorted(numbers):
             place = self.place(number)
             slabs[tuple(int(np.sum(edges[d] <= at)) for d, at in place.items())][number] = place
+        whole = [
+            _without_attributes(file.drop_vars(["summary", "figure"], errors="ignore"), self.sizes)
+            for file in (self.prediction, self.scores, self.parameters, self.record)
+        ]
         for places in slabs.values():
             taken = {dim: sorted({place[dim] for place in places.values()}) for dim in self.sizes}
             files = [
                 file.isel(
                     {d: _as_slice(at) for d, at in taken.items()}, missing_dims="ignore"
                 ).compute()
-                for file in (self.prediction, self.scores, self.parameters)
+                for file in whole
             ]
             for number, place in places.items():
                 one = {dim: taken[dim].index(at) for dim, at in place.items()}
                 parts = [file.isel(one, missing_dims="ignore") for file in files]
                 inputs = Series.inputs(parts[0], self.layout)
                 yield Problem(number, Series(**{n: a.values for n, a in inputs.items()}), *parts)
+
+
+def _without_attributes(file: xr.Dataset, dims: Iterable[str]) -> xr.Dataset:
+    """A file without the problems' labels and attributes, which make every selection slow."""
+    shown = ("r_hat", "effective_sample_size", "acceptance_rate")
+    coords = file.coords.variables.items()
+    return file.drop_vars([n for n, c in coords if {*c.dims} <= {*dims} and n not in shown])
 
 
 def _as_slice(positions: list[int]) -> slice | list[int]:
@@ -186,10 +232,12 @@ def label_text(label: Any) -> str:
 @contextmanager
 def opened(folder: Path) -> Iterator[Run]:
     """A run's files, kept open. Only the prediction must be there."""
-    files = open_run(folder, ["prediction"], ["scores", "fit", "parameters"], load=False)
+    files = open_run(
+        folder, ["prediction"], ["scores", "fit", "parameters", "record", "traces"], load=False
+    )
     with ExitStack() as stack:
         for dataset in files.values():
             stack.enter_context(dataset)
         if "predictive_quantile" not in files["prediction"]:
             raise InputError(f"the prediction in {folder} has no 'predictive_quantile'; run again")
-        yield Run(files)
+        yield Run(folder, files)

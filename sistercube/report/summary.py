@@ -53,8 +53,8 @@ class Layout:
         self.level = np.nan if self.main is None else float(self.levels[self.main])
         #: For each way to group the steps: the groups' names, and each step's group.
         self.groupings: dict[str, tuple[Sequence[str], np.ndarray]] = {}
+        self.valid_times = valid = time_index(bands[TIME].transpose(*self.step_dims).values)
         if is_dated(self.time):
-            valid = time_index(bands[TIME].transpose(*self.step_dims).values)
             years, year = np.unique(water_years(valid, 1), return_inverse=True)
             self.groupings = {
                 "season": (SEASONS, seasons(valid)),
@@ -65,7 +65,10 @@ class Layout:
         """How many years so many steps make; NaN if time is undated."""
         if not is_dated(self.time):
             return np.nan
-        return count / max(len(self.leads), 1) / self.step.per_year if self.step else 0.0
+        if self.step and self.is_forecast:  # An archive may hold only a season of each year.
+            per_issue = (self.time[-1] - self.time[0]).days / 365.25 / (len(self.time) - 1)
+            return count / len(self.leads) * per_issue
+        return count / self.step.per_year if self.step else 0.0
 
 
 class Series:
@@ -213,7 +216,7 @@ def summarise(prediction: xr.Dataset, observed: xr.DataArray | None = None) -> x
         Fields(Series, **Series.inputs(prediction, layout)),
         {
             "verdict": Output(dtype="int8", fill=Verdict.NO_BANDS),
-            "summary": Output({"figure": len(labels)}),
+            "summary": Output({"figure": len(labels)}, "float32"),
         },
         problems=layout.dims,
         coords={"figure": xr.Variable("figure", labels, describe("what the number is"))},

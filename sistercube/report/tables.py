@@ -1,25 +1,25 @@
-"""The rows of a problem's tables of diagnostics, and the map of a grid."""
+"""The rows of the report's tables: a problem's diagnostics, and a region's gauges."""
 
 import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from sistercube.cube.names import PERIODS, SISTER, TIME
+from sistercube.cube.names import LEVEL, PERIODS, SISTER, STATION
 from sistercube.cube.time import label
-from sistercube.plot.labels import map_dims, readable_units
-from sistercube.report.run_files import Problem, Run, label_text
+from sistercube.method import findings
+from sistercube.plot.labels import readable_units
+from sistercube.report.run_files import Problem, Run
+from sistercube.storage.folder import is_own
 
 _MOST_MISSES = 8
 _BINS = 24
-# Misses as a multiple of their nominal share, and ColorBrewer's RdYlBu between those edges.
-_MAP_EDGES = (0.4, 0.7, 1.3, 2, 3)
-_MAP_COLOURS = ("#4575b4", "#abd9e9", "#ffffbf", "#fdae61", "#f46d43", "#a50026")
 
 
 def step_counts(run: Run, problem: Problem) -> dict[str, int]:
     """The counts of steps that a summary lacks."""
-    present = problem.prediction.get("sister_count", np.zeros(0))
+    present = np.asarray(problem.prediction.variables.get("sister_count", 0))
     short = (present > 0) & (present < run.settings.get("n_sisters", 0))
     return {
         "trained": int(np.max(run.n_trained[problem.number])),
@@ -27,11 +27,28 @@ def step_counts(run: Run, problem: Problem) -> dict[str, int]:
     }
 
 
+def doubts(run: Run, problem: Problem) -> list[str]:
+    """What was unusual in a problem's input, and what else the run warned of for it."""
+    units = run.attrs.get("units")
+    found = [findings.explain(finding, units) for finding in findings.read(problem.prediction)]
+    lines = str(np.ravel(problem.scores.get("message", ""))[0]).splitlines()
+    return found + [line for line in lines if not any(text in line for text in found)]
+
+
+def repairs(run: Run) -> list[Any]:
+    """The changes that were made to the forcing."""
+    if "repairs" not in run.prediction.attrs:
+        return []
+    from sistercube.hydrology.repair import repairs_of  # Its package loads Numba.
+
+    return repairs_of(run.prediction)
+
+
 def largest_misses(run: Run, problem: Problem) -> list[dict[str, Any]]:
     """The steps that lay furthest outside the main band. Of one time's forecasts, the worst."""
     observed, (low, high) = problem.series.observed, problem.series.main_band(run.layout)
     distance = np.maximum(low - observed, observed - high)
-    times = problem.prediction[TIME].transpose(*run.layout.step_dims).values.ravel()
+    times = run.layout.valid_times
     rows: dict[str, dict[str, Any]] = {}
     for at in np.argsort(-distance):
         if len(rows) == _MOST_MISSES or not distance[at] > 0:
@@ -85,31 +102,33 @@ def parameters(problem: Problem) -> list[dict[str, Any]]:
     return rows
 
 
-def coverage_map(run: Run) -> dict[str, Any] | None:
-    """A grid's coverage, as one SVG path for each colour. Further dimensions are averaged."""
-    dims, summaries = map_dims(run.layout.dims), run.summaries
-    if dims is None or not summaries.n_scored.any():
+def left_out_scores(run: Run) -> dict[str, Any] | None:
+    """For each level, how the gauged stations fared when each was treated as having no gauge."""
+    source = run.scores if "left_out_coverage" in run.scores else run.fit
+    if "left_out_coverage" not in source:
         return None
-    totals = np.array([np.nan_to_num(summaries.below + summaries.above), summaries.n_scored > 0])
-    axes = [1 + run.layout.dims.index(dim) for dim in dims]
-    totals = np.moveaxis(totals.reshape(2, *run.sizes.values()), axes, (1, 2))
-    # North is up and east is right, whichever way the coordinates run.
-    y, x = (np.argsort(run.prediction.get_index(dim)) for dim in dims)
-    missed, count = totals.reshape(*totals.shape[:3], -1).sum(axis=-1)[:, y[::-1]][:, :, x]
-    edges = np.array(_MAP_EDGES) * (1 - run.layout.level)
-    classes = np.where(count > 0, np.searchsorted(edges, missed / np.maximum(count, 1)), -1)
-    held = np.clip(1 - np.r_[0, edges, 1], 0, 1)
-    layers = [
-        {
-            "colour": colour,
-            "range": (held[at + 1], held[at]),
-            "path": "".join(f"M{j} {i}h1v1h-1z" for i, j in np.argwhere(classes == at)),
-        }
-        for at, colour in enumerate(_MAP_COLOURS)
-        if held[at] > 0
+    coverage, width, score = (
+        source[f"left_out_{name}"].transpose(..., LEVEL).values.reshape(-1, source.sizes[LEVEL])
+        for name in ("coverage", "width", "interval_score")
+    )
+    scored = ~np.isnan(coverage).any(axis=1)
+    if not scored.any():
+        return None
+    rows = [
+        {"level": level, "mean": held.mean(), "range": np.quantile(held, [0.1, 0.9])}
+        | {"poor": np.mean(1 - held > 3 * (1 - level))}
+        | {"width": np.median(width[scored, at]), "score": np.median(score[scored, at])}
+        for at, (level, held) in enumerate(
+            zip(source[LEVEL].values, coverage[scored].T, strict=True)
+        )
     ]
-    ends = [
-        (dim, *map(label_text, run.prediction.get_index(dim)[o[[0, -1]]]))
-        for dim, o in zip(dims, (y, x), strict=True)
-    ]
-    return {"layers": layers[::-1], "shape": classes.shape, "axes": ends}
+    return {"count": scored.sum(), "rows": rows}
+
+
+def gauge_matches(run: Run) -> list[dict[str, Any]]:
+    """Each gauge and the cell that it was put in: the refused ones first, then the furthest."""
+    if not (path := run.folder / "gauges.csv").is_file() or not is_own(path):
+        return []
+    table = pd.read_csv(path, dtype={STATION: str}, keep_default_na=False, na_values=[""])
+    table = table.sort_values(["matched", "match_distance"], ascending=[True, False])
+    return table.fillna({"match_note": ""}).to_dict("records")

@@ -48,7 +48,7 @@ def bands_of(
     if isinstance(prediction, xr.Dataset):
         held = {n: prediction.variables[n] for n in companions if n in prediction.data_vars}
         bands = bands.assign_coords({n: v for n, v in held.items() if {*v.dims} <= {*bands.dims}})
-    if _aggregated_along(bands) is None:
+    if aggregated_along(bands) is None:
         forecast = is_forecast(bands)
         bands = (as_forecasts if forecast else as_array)(bands, variable, PREDICTION)
     if QUANTILE not in bands.coords:
@@ -75,7 +75,7 @@ def bands_of(
     return in_order(bands if np.all(np.diff(labels) > 0) else bands.sortby(QUANTILE))
 
 
-def _aggregated_along(bands: xr.DataArray) -> list[str] | None:
+def aggregated_along(bands: xr.DataArray) -> list[str] | None:
     """What is left of time in bands for sums or peaks: a dimension such as `year`, or nothing."""
     if {TIME, LEAD_TIME} & {*bands.dims, *bands.coords}:
         return None
@@ -239,7 +239,7 @@ def scoring_status(
 def pair_up(prediction: Prediction, observed: Any, variable: str = "predictive_quantile") -> Pairs:
     """Check and align a prediction and its observations, computing nothing that is lazy."""
     bands = bands_of(prediction, variable, ("in_sample", "status"))
-    if (along := _aggregated_along(bands)) is not None:
+    if (along := aggregated_along(bands)) is not None:
         bands, observed, labels = _aggregates_as_series(bands, observed, *along)
     elif TIME in bands.dims:
         observed, labels = align_observed(observed, bands, PREDICTION), bands[TIME]

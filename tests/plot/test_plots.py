@@ -1,5 +1,6 @@
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot
@@ -109,6 +110,51 @@ def test_scores_are_drawn_by_level_station_and_cell(ax):
     assert line(ax, "nominal").get_xdata()[0] == 0.9
     cells = xr.DataArray(np.arange(6.0).reshape(3, 2), dims=("x", "y"))
     np.testing.assert_array_equal(PLOT.grid(cells).collections[0].get_array(), cells.T)
+
+
+def test_a_fan_follows_the_recent_observations(ax):
+    gauge = xr.DataArray(np.arange(20.0), {"time": pd.date_range("2001-01-01", periods=20)})
+    coords = {"issue_time": gauge.time.values[[9, 12]], "lead_time": pd.to_timedelta([1, 3], "D")}
+    bands = xr.DataArray([[10.0, 12], [13, 99]], coords) + xr.DataArray(
+        [-1, 0, 1], {"quantile": [0.05, 0.5, 0.95]}
+    )
+    assert PLOT.forecast(bands, gauge, ax=ax).get_title() == "Issued 2001-01-13"
+    np.testing.assert_array_equal(line(ax, "observed").get_ydata(), [9, 10, 11, 12, 13])
+    assert line(ax, "outside").get_xdata() == [np.datetime64("2001-01-16")]
+    earlier = PLOT.hydrograph(bands.isel(issue_time=0), ax=Figure().subplots())
+    np.testing.assert_array_equal(line(earlier, "median").get_ydata(), [10, 12])
+    one_lead = PLOT.hydrograph(bands.isel(lead_time=1), gauge, ax=Figure().subplots())
+    np.testing.assert_array_equal(line(one_lead, "median").get_xdata(), gauge.time[[12, 15]])
+    by_lead = PLOT.lead_times(sc.score(bands, gauge), "coverage", ax=Figure().subplots())
+    np.testing.assert_array_equal(line(by_lead, "bands").get_data(), [[1, 3], [1, 0.5]])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"year": [2001, 2002]},
+        {"time": pd.date_range("2001", periods=2, freq="YE")},
+        {"season": ["DJF", "JJA"]},
+    ],
+    ids=lambda labels: next(iter(labels)),
+)
+def test_the_bands_of_peaks_are_drawn_as_bars(ax, labels):
+    peaks = xr.DataArray([5.0, 9.0], labels)
+    PLOT.hydrograph(xr.DataArray([4.0, 6.0], {"quantile": [0.05, 0.95]}) + 0 * peaks, peaks, ax=ax)
+    assert [bar[:, 1].tolist() for bar in ax.collections[1].get_segments()] == [[4, 6], [4, 6]]
+    assert line(ax, "outside").get_ydata() == [9]
+
+
+def test_a_map_puts_scores_and_widths_at_the_stations(ax):
+    where = {"latitude": ("station", [46.0, 47.0]), "longitude": ("station", [7.0, 9.0])}
+    PLOT.map(xr.DataArray([0.8, np.nan], where, "station", "coverage"), ax=ax)
+    assert [dots.get_offsets().tolist() for dots in ax.collections] == [[[9, 47]], [[7, 46]]]
+    coords = {"time": [0], "quantile": [0.05, 0.5, 0.95], **where}
+    bands = xr.DataArray([[[1.0, 5], [2, 10], [3, 25]]], coords, ("time", "quantile", "station"))
+    widths = PLOT.map(bands.to_dataset(name="predictive_quantile"), ax=Figure().subplots())
+    np.testing.assert_allclose(widths.collections[1].get_array(), [1, 2])
+    with pytest.raises(sc.InputError, match="no 'latitude' and 'longitude'"):
+        PLOT.map(xr.DataArray([0.8, 0.9], dims="station"))
 
 
 def test_several_problems_or_an_unknown_level_are_refused(job):

@@ -29,8 +29,8 @@ def opened(browser, report_of):
     page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
     page.on("request", lambda r: r.url.endswith("/report.html") or faults.append(r.url))
 
-    def open_(prediction):
-        page.goto(report_of(prediction).as_uri())
+    def open_(prediction, **others):
+        page.goto(report_of(prediction, **others).as_uri())
         page.wait_for_selector("#range:not(:empty)")
         return page
 
@@ -90,6 +90,23 @@ def test_the_overview_sorts_and_shows_markup_as_text(opened, prediction_of):
     page.get_by_role("button", name="unobserved").click()
     expect(page.locator("#problem")).to_contain_text("Nothing was verified")
     expect(page.locator("#range")).not_to_be_empty()
+
+
+def test_a_forecast_has_a_hydrograph_for_each_lead_time_and_fits_a_phone(opened, forecast_files):
+    page = opened(**forecast_files)
+    expect(page.locator("#range")).to_have_text("2002-01-04 to 2003-12-30")
+    page.locator("#lead").select_option("3 days")
+    expect(page.locator("#range")).to_have_text("2002-01-06 to 2004-01-01")
+    page.set_viewport_size({"width": 375, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") == 375
+
+
+def test_a_dot_on_the_map_opens_its_station(opened, prediction_of):
+    prediction = prediction_of(xr.date_range("2001", periods=40), station=["a", "b"])
+    prediction["observed"] += xr.DataArray([3, 0], dims="station")
+    page = opened(prediction.assign_coords(lat=("station", [46, 47]), lon=("station", [7, 9])))
+    page.locator("#maps circle", has_text="b").first.click()
+    expect(page.locator("#name")).to_have_text("b")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,3 @@
-import html
 import json
 import re
 import subprocess
@@ -10,15 +9,11 @@ import xarray as xr
 
 import sistercube as sc
 from sistercube.report import write_report
-
-
-def words(path, part=r"<body>.*?<script"):
-    markup = re.search(part, path.read_text("utf-8"), re.DOTALL)[0]
-    return " ".join(html.unescape(re.sub("<[^>]*>", " ", markup)).split())
+from tests.report.conftest import section, words
 
 
 def verdict(path):
-    return words(path, r'<section id="verdict".*?</section>')
+    return section(path, "verdict")
 
 
 def with_errors(prediction, change):
@@ -127,7 +122,8 @@ def test_slabs_and_limits_change_only_how_much_is_listed(prediction_of, report_o
     monkeypatch.setattr("sistercube.report.page.MOST_VALUES", 2 * 4 * 400)
     path = report_of(prediction)
     assert "Only 5 of 12 are listed; scores.csv has them all. The first 2 have a" in words(path)
-    assert 'fill="#a50026" d="M1 0h1v1h-1z"' in path.read_text("utf-8")
+    worst = re.search(r'"area boxes held-5" d="M(\S+) (\S+)H\S+?V([\d.]+)', path.read_text("utf-8"))
+    assert float(worst[1]) == 500 > max(float(worst[2]), float(worst[3])), "in the north-east"
 
 
 def test_the_report_does_without_matplotlib(prediction_of, report_of):

@@ -26,8 +26,8 @@ function integerRows(bytes, length) {
   });
 }
 
-async function unpackTime() {
-  const bytes = await unpack(data.time);
+async function unpackTime({ data: packed, stride }) {
+  const bytes = await unpack(packed);
   const [steps, day, clock] = integerRows(bytes, bytes.length / 12);
   const pad = (value, digits = 2) => String(value).padStart(digits, "0");
   const parts = (i) => [day[i] / 1e4, (day[i] / 100) % 100, day[i] % 100, clock[i] / 1e4, (clock[i] / 100) % 100].map(Math.floor);
@@ -39,7 +39,7 @@ async function unpackTime() {
     const [year, month, date] = parts(i);
     return `${pad(year, 4)}-${pad(month)}-${pad(date)}${subdaily ? ` ${hour(i)}` : ""}`;
   };
-  return { steps, day, clock, parts, number, hour, label };
+  return { steps, stride, day, clock, parts, number, hour, label };
 }
 
 // Axes
@@ -113,7 +113,7 @@ class Hydrograph {
     });
     // Among many stations, this one's bands may fill only a part of the time axis.
     const banded = (value) => !Number.isNaN(value);
-    this.whole = [rows[1].findIndex(banded), rows[1].findLastIndex(banded)].map((i) => time.steps[i]);
+    this.whole = [rows[1].findIndex(banded), rows[1].findLastIndex(banded)].map((i) => time.steps[Math.max(i, 0)]);
     this.listen();
     this.show(...this.whole);
   }
@@ -143,7 +143,8 @@ class Hydrograph {
       this.dragged = undefined;
       this.draw();
     };
-    new ResizeObserver(() => canvas.isConnected && this.draw()).observe(canvas);
+    Hydrograph.observer?.disconnect();
+    (Hydrograph.observer = new ResizeObserver(() => canvas.isConnected && this.draw())).observe(canvas);
   }
 
   show(from, to) {
@@ -213,9 +214,13 @@ class Hydrograph {
       write(String(+tick.toPrecision(8)), left - 5, this.y(tick), "right");
       pen.fillRect(left, this.y(tick) - 0.5, width, 1);
     }
+    let free = 0; // Where time has gaps, ticks crowd together.
     for (const [row, text] of timeTicks(this.time, this.first, this.last, width / 75)) {
-      const room = left + width + MARGIN.right - pen.measureText(text).width / 2;
-      write(text, Math.min(this.x(row), room), top + height + 14, "center");
+      const half = pen.measureText(text).width / 2;
+      const x = Math.min(this.x(row), left + width + MARGIN.right - half);
+      if (x - half < free) continue;
+      free = x + half + 8;
+      write(text, x, top + height + 14, "center");
       pen.fillRect(this.x(row) - 0.5, top, 1, height + 4);
     }
     pen.save();
@@ -230,7 +235,7 @@ class Hydrograph {
     for (let i = this.first; i <= this.last; i++) {
       if (Number.isNaN(row[i])) continue;
       const open = found.at(-1);
-      if (open?.[1] === i - 1 && this.time.steps[i] - this.time.steps[i - 1] <= 1) open[1] = i;
+      if (open?.[1] === i - 1 && this.time.steps[i] - this.time.steps[i - 1] <= this.time.stride) open[1] = i;
       else found.push([i, i]);
     }
     return found;
@@ -318,19 +323,27 @@ class Hydrograph {
 
 // The page
 
-const timeAxis = unpackTime();
+const timeAxes = data.times.map(unpackTime);
 let latest;
 
 async function showPage(number, isShown) {
-  const { html, series } = data.pages[(latest = number)];
-  const packed = [html, ...(series ? [series.data, series.marks] : [])];
-  const [time, markup, values, marks] = await Promise.all([timeAxis, ...packed.map(unpack)]);
+  const markup = await unpack(data.pages[(latest = number)].html);
   if (latest !== number) return;
   // The markup was escaped when the report was written, like the rest of the page.
   if (!isShown) document.getElementById("problem").innerHTML = new TextDecoder().decode(markup);
   document.querySelector("[aria-current]")?.removeAttribute("aria-current");
-  document.querySelector(`[data-page="${number}"]`)?.setAttribute("aria-current", "true");
+  document.querySelector(`tr[data-page="${number}"]`)?.setAttribute("aria-current", "true");
+  const lead = document.getElementById("lead");
+  if (lead) lead.onchange = () => showHydrograph(number, lead.selectedIndex);
+  await showHydrograph(number, 0);
+}
+
+/** Forecasts have a hydrograph for each of a few lead times. */
+async function showHydrograph(number, which) {
+  const series = data.pages[number].series[which];
   if (!series) return;
+  const [time, values, marks] = await Promise.all([timeAxes[which], unpack(series.data), unpack(series.marks)]);
+  if (latest !== number) return;
   const rows = integerRows(values, time.steps.length).map((row) => new Float32Array(row.map((word) => word << series.shift).buffer));
   new Hydrograph(document.getElementById("hydrograph"), time, series, rows, marks);
 }
@@ -350,8 +363,8 @@ function sortBy(heading) {
   body.append(...[...body.rows].sort(compare));
 }
 
-document.getElementById("overview")?.addEventListener("click", async ({ target }) => {
-  const [heading, row] = [target.closest("thead th"), target.closest("[data-page]")];
+document.addEventListener("click", async ({ target }) => {
+  const [heading, row] = [target.closest("#overview thead th"), target.closest("[data-page]")];
   if (heading) sortBy(heading);
   if (!row) return;
   await showPage(Number(row.dataset.page), false);
