@@ -38,7 +38,7 @@ def read(file: File) -> Source:
     lines = file.lines[start + 1 :].replace(";", " ").replace(",", ".")
     for gap in set(_GAP.findall("\n".join(lines.texts))):
         lines = lines.replace(gap, "NaN")
-    file.options = replace(file.options, decimal=None, habits=[f"{DATE_ORDER}day first"])
+    file.options = replace(file.options, habits=[f"{DATE_ORDER}day first"])
     rows = Rows.from_lines(file, lines, ("date", "time", "value"), more=True)
     described = _DESCRIPTION.search(above.partition("Exportzeitreihe")[2])
     name, statistic = described.groups() if described else ("Wert", "")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from sistercube.readers.formats.common.file import File, local_name, release
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
 from sistercube.readers.formats.common.rows import Rows, to_float, zone_offsets
 from sistercube.readers.formats.common.timeseries import TimeSeries
+from sistercube.readers.options import OBSERVED
 from sistercube.readers.source import Source, Stamps
 
 _EVENT = ("date", "time", "value", "flag")
@@ -39,11 +40,31 @@ def read(file: File) -> Source:
     return assemble(file, _each_series(file))
 
 
-class _Header:
-    """A series' header, with its times in the file's zone."""
+@dataclass
+class _TimeParser:
+    """Reads dates and times in the file's zone."""
 
-    def __init__(self, file: File, element: Any, zone: tuple[str, bool] | None) -> None:
-        self.file, self.zone, self.line = file, zone, element.sourceline
+    file: File
+    zone: str = ""
+    has_summer: bool = False
+    #: Members and quantiles repeat the same times, which are parsed once.
+    known: dict[tuple[str, ...], Stamps] = field(default_factory=dict)
+
+    def parse(self, rows: Rows) -> Stamps:
+        key = (*rows.columns["date"], *rows.columns["time"])
+        if key not in self.known:
+            stamps = self.known[key] = rows.times("date", "time")
+            if self.zone and stamps.offsets is None:
+                where = str(self.file.path)
+                stamps.offsets = zone_offsets(self.zone, stamps, where, has_summer=self.has_summer)
+        return replace(self.known[key], place=rows.place)
+
+
+class _Header:
+    """The texts and attributes of a series' header."""
+
+    def __init__(self, element: Any, times: _TimeParser) -> None:
+        self.file, self.times, self.line = times.file, times, element.sourceline
         self.texts = {local_name(child): (child.text or "").strip() for child in element}
         self.attributes = {local_name(child): dict(child.attrib) for child in element}
         self.qualifiers = sorted((q.text or "").strip() for q in element.iter("{*}qualifierId"))
@@ -51,16 +72,9 @@ class _Header:
     def text(self, *names: str) -> str:
         return next(filter(None, map(self.texts.get, names)), "")
 
-    def times(self, rows: Rows) -> Stamps:
-        stamps = rows.times("date", "time")
-        if self.zone and stamps.offsets is None:
-            name, has_summer = self.zone
-            stamps.offsets = zone_offsets(name, stamps, str(self.file.path), has_summer=has_summer)
-        return stamps
-
     def time(self, name: str) -> Stamps:
         cells = [self.attributes.get(name, {}).get(part, "") for part in ("date", "time")]
-        return self.times(Rows.from_cells(self.file, ("date", "time"), [cells], [self.line]))
+        return self.times.parse(Rows.from_cells(self.file, ("date", "time"), [cells], [self.line]))
 
     def step(self) -> float:
         """Seconds, or NaN if the steps are not all alike."""
@@ -70,16 +84,19 @@ class _Header:
 
 
 def _each_series(file: File) -> Iterator[TimeSeries]:
-    zone, header, events, lines, binary = None, None, [], [], None
+    times, header, events, lines, binary = _TimeParser(file), None, [], [], None
     for name, element in file.elements("timeZone", _SUMMER_ZONE, "header", "event", "series"):
         if name == "event":
             events.append([element.get(part, "") for part in _EVENT])
             lines.append(element.sourceline)
         elif name == "header":
-            header = _Header(file, element, zone)
+            header = _Header(element, times)
         elif name != "series":
             text = (element.text or "").strip()
-            zone = (_SUMMER_ZONES.get(text, text), True) if name == _SUMMER_ZONE else (text, False)
+            has_summer = name == _SUMMER_ZONE
+            times = _TimeParser(
+                file, _SUMMER_ZONES.get(text, text) if has_summer else text, has_summer
+            )
         elif header is None or not header.text("locationId"):
             raise InputError(
                 f"{file.place(element.sourceline)}: the series has no header with a locationId; "
@@ -101,7 +118,7 @@ def _each_series(file: File) -> Iterator[TimeSeries]:
 def _from_events(header: _Header, rows: Rows) -> TimeSeries:
     values, fault = rows.values("value")
     is_flagged = rows.has_code("flag", *_UNUSABLE_FLAGS)
-    series = _labelled(header, header.times(rows), values)
+    series = _labelled(header, header.times.parse(rows), values)
     if (is_flagged & ~np.isnan(series.values)).any():
         header.file.notes.append("values flagged as unreliable or missing (6 to 9) are left out")
     return replace(series, values=np.where(is_flagged, np.nan, series.values), fault=fault)
@@ -152,7 +169,7 @@ def _labelled(header: _Header, stamps: Stamps, values: np.ndarray) -> TimeSeries
         station=header.text("locationId"),
         place={"latitude": to_float(header.text("lat")), "longitude": to_float(header.text("lon"))},
         detail=_detail(header),
-        member=member or None,
+        member=member if member and origin != OBSERVED else None,
     )
     if "forecastDate" in header.texts:
         series.issued = int(replace(series, stamps=header.time("forecastDate")).utc[0])

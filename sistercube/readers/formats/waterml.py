@@ -77,7 +77,7 @@ def _each_series(file: File) -> Iterator[TimeSeries]:
             current.told[name] = [_station(element)]
             current.told["pos"] = _position(element)
         elif name in _SERIES:
-            yield from _series(file, current)
+            yield _series(file, current)
             current = _Observation({k: v for k, v in current.told.items() if k in (*_LINKS, "pos")})
         elif name == "OM_Observation":
             current = _Observation()
@@ -107,31 +107,29 @@ def _station(element: Any) -> str:
 def _position(element: Any) -> list[str]:
     """Latitude and longitude, if the point is in a system that has them in this order."""
     for position in element.iter("{*}pos"):
-        if (position.get("srsName") or position.getparent().get("srsName", "")).endswith(
-            ("4326", "4269")
-        ):
+        system = position.get("srsName") or position.getparent().get("srsName", "")
+        if system.endswith(("4326", "4269")):
             return (position.text or "").split()[:2]
     return []
 
 
-def _series(file: File, observation: _Observation) -> Iterator[TimeSeries]:
+def _series(file: File, observation: _Observation) -> TimeSeries:
     rows = Rows.from_cells(file, _POINT, observation.points, observation.lines)
-    if not len(rows):
-        return
     stamps = _times(file, rows, observation)
     values, fault = rows.values("value")
-    is_missing = np.array(["missing" in quality.lower() for quality in rows.columns["quality"]])
+    is_missing = ["missing" in quality.lower() for quality in rows.columns["quality"]]
     default = next(filter(None, map(plain_unit, observation.told.get("uom", ()))), None)
     stated = {plain_unit(text) or default for text in pd.unique(rows.columns["unit"])}
     if len(stated) > 1:
         fault = f"{rows.place(0)}: the points of one series differ in unit; bring them to one"
-    unit = min(stated, key=str)
+    unit = min(stated, key=str, default=default)
     kind = " ".join(observation.told.get("interpolationType", ())).lower()
     stamps.bounded = bool(_PRECEDING.search(kind)) and _marks_an_end(file, rows, stamps)
     name, (quantity, origin) = _parameter(observation, unit)
     if quantity == DISCHARGE and re.match(r"min|max", kind):
         name, quantity = f"{name}_{kind[:3]}", OTHER
-    yield TimeSeries(
+    position = map(to_float, observation.told.get("pos", ()))
+    return TimeSeries(
         name,
         (quantity, origin),
         stamps,
@@ -139,20 +137,14 @@ def _series(file: File, observation: _Observation) -> Iterator[TimeSeries]:
         fault,
         unit,
         observation.first("featureOfInterest") or None,
-        dict(
-            zip(
-                ("latitude", "longitude"),
-                map(to_float, observation.told.get("pos", ())),
-                strict=False,
-            )
-        ),
+        dict(zip(("latitude", "longitude"), position, strict=False)),
         detail=observation.first("procedure"),
     )
 
 
 def _marks_an_end(file: File, rows: Rows, stamps: Stamps) -> bool:
     """A bare date names the day itself, and so does noon, at which the USGS stamps its days."""
-    first = rows.columns["time"][0]
+    first = next(iter(rows.columns["time"]), "")
     names_a_day = (first and "T" not in first) or (stamps.values % DAY == DAY // 2).all()
     return not names_a_day and file.options.stamp != "start"
 

@@ -87,6 +87,13 @@ def test_pi_values_may_lie_in_a_binary_file(write):
         sc.read(path)
 
 
+def test_the_marks_and_dates_of_another_file_leave_a_format_alone(write):
+    model = write(pi_xml(pi_series("Q.sim", OTHER_FLOW)), "model.xml")
+    gauge = write("Datum;Q\n" + rows("%d/%m/%Y;{}", FLOW).replace(".", ","))
+    record = sc.read(model, observed=gauge, decimal=",", date_format="%d/%m/%Y")
+    assert_equal([record["observed"], record["sister_prediction"][0]], [FLOW, OTHER_FLOW])
+
+
 def test_entities_are_refused_and_never_read(write):
     other = write("12.5", "other.txt")
     doctype = f'<!DOCTYPE TimeSeries [<!ENTITY e SYSTEM "{other.as_uri()}">]>\n<TimeSeries '

@@ -164,7 +164,7 @@ class Rows:
         ``words`` are the format's own, in lower case, with the value that each stands for.
         """
         column = self.columns.get(name, np.full(len(self), "", object))
-        values = None if self.file.options.decimal == "," else _plain_numbers(column)
+        values = _plain_numbers(column)
         if values is None:
             values = self._spelt(column, words or {})
         fault = None
@@ -172,10 +172,8 @@ class Rows:
             row = int(bad.argmax())
             text = column[row].strip()[:60]
             remedy = f"if it marks a missing value, add --missing {text!r} (missing= in Python)"
-            if re.fullmatch(r"[-+]?\d+[.,][\d.,]+", text) and not self.file.options.decimal:
-                remedy = (
-                    "give the decimal mark with --decimal , or --decimal . (decimal= in Python)"
-                )
+            if re.fullmatch(r"[-+]?\d+,\d{3}", text) and "." not in "".join(column):
+                remedy = "if its comma is decimal, add --decimal , (decimal= in Python)"
             fault = f"{self.place(row)}: {text!r} is not a number; correct it, or {remedy}"
         for code in missing:
             # A code such as -999.9 may have passed through single precision.
@@ -188,15 +186,15 @@ class Rows:
         """Numbers among words, or with decimal commas. A cell that is neither is infinite."""
         options = self.file.options
         codes, found = cells.distinct(column)
-        texts, mark = [str(text) for text in found], options.decimal
-        if mark is None and any("." in text for text in texts):
-            mark = "."
-        mark = mark or cells.proven_mark(texts) or cells.likely_mark(texts, ";")[0]
-        # No format writes thousands apart, so the other mark is a slip unless the user says so.
-        slips = set("" if options.decimal else " '’.,".replace(mark or "-", ""))
+        texts = [str(text) for text in found]
+        # No format writes thousands apart, so a point is decimal, whatever other files have.
+        has_commas = not any("." in text for text in texts) and "," in (
+            options.decimal or cells.proven_mark(texts) or cells.likely_mark(texts, ";")[0] or ""
+        )
+        mark, slips = (",", set(" '’.")) if has_commas else (".", set(" '’,"))
         values = []
         for text in texts:
-            value = cells.to_number(text, mark or ".", options.missing_words)
+            value = cells.to_number(text, mark, options.missing_words)
             is_slip = value == value and not slips.isdisjoint(text)
             values.append(words.get(text.lower(), np.inf if is_slip else value))
         return np.array(values, dtype=float)[codes]
@@ -219,9 +217,10 @@ class Rows:
         text = self.text(names[0])
         for name in names[1:]:
             text = np.array(list(map(str.rstrip, text + " " + self.text(name))), dtype=object)
-        return dates.parse(
-            np.where(text == "", "?", text), self.place, self.file.options, self.file.notes
-        )
+        options = self.file.options
+        if re.match(r"\d{4}-\d\d-\d\d|\d{12}", text[0]):  # --date-format is for other files.
+            options = replace(options, date_format=None)
+        return dates.parse(np.where(text == "", "?", text), self.place, options, self.file.notes)
 
     def times_from_parts(self, **names: str) -> Stamps:
         """Times from the columns that hold the ``year``, ``month``, ``day`` and so on."""
