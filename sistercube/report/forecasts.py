@@ -14,12 +14,19 @@ from sistercube.plot.labels import axis_title, lead_axis, percent
 from sistercube.report.charts import Axis, Chart, tick_label
 from sistercube.report.run_files import Problem, Run, label_text
 from sistercube.report.summary import Series
+from sistercube.report.verdict import Verdict
 from sistercube.scores.distribution import median_of
 from sistercube.scores.inputs import time_index
+from sistercube.scores.intervals import BY_LEVEL
 
 _THRESHOLD = "threshold"
 _MOST_ROWS = 20
 _REFERENCES = {"raw": "the raw ensemble", "climatology": "climatology"}
+_BY_LEAD = (
+    *BY_LEVEL,
+    *(f"{kind}_{n}" for kind in _REFERENCES for n in ("coverage", "interval_score")),
+)
+_HINDCAST = "hindcast_"
 _TICK_HOURS = (1, 3, 6, 12, 24, 48, 96, 168, 336, 720, 1440, 2880, 5760)
 
 
@@ -47,6 +54,7 @@ class LeadTimes(NamedTuple):
     charts: list[Chart]
     rows: list[dict[str, Any]]
     references: list[Reference]
+    of_hindcasts: bool
 
 
 def latest_issue(run: Run, problem: Problem) -> xr.Dataset:
@@ -174,8 +182,28 @@ def describe_thresholds(run: Run, problem: Problem) -> dict[str, Any] | None:
     return {"chart": chart, "rows": rows}
 
 
-def compare_lead_times(run: Run, scores: xr.Dataset) -> LeadTimes | None:
-    """Coverage and skill by lead time, for the main band. Of stations, the mean and the median."""
+def hindcast_scores(scores: xr.Dataset) -> xr.Dataset:
+    """What the scores of later forecasts keep of a run's, since they have no observations yet.
+
+    Each variable, and `lead_time`, is named `hindcast_...`. Those that were kept before stay.
+    """
+    kept = [name for name in map(str, scores.data_vars) if name.startswith(_HINDCAST)]
+    names = [name for name in _BY_LEAD if name in scores and LEAD_TIME in scores[name].dims]
+    if kept or not names:
+        return scores[kept].reset_coords(drop=True)
+    own = scores[names].reset_coords(drop=True)
+    return own.rename({name: _HINDCAST + name for name in (*names, LEAD_TIME)})
+
+
+def compare_lead_times(run: Run, scores: xr.Dataset, verdict: Any) -> LeadTimes | None:
+    """Coverage and skill by lead time, for the main band. Of stations, the mean and the median.
+
+    They are the hindcasts', if those were kept and no ``verdict`` could be reached on these bands.
+    """
+    kept = [name for name in _BY_LEAD if _HINDCAST + name in scores]
+    if of_hindcasts := bool(kept and np.all(verdict >= Verdict.TOO_SHORT_TO_JUDGE)):
+        names = {_HINDCAST + name: name for name in (*kept, LEAD_TIME)}
+        scores = scores[[_HINDCAST + name for name in kept]].rename(names)
     if LEAD_TIME not in getattr(scores.get("coverage"), "dims", ()) or run.layout.main is None:
         return None
 
@@ -199,7 +227,9 @@ def compare_lead_times(run: Run, scores: xr.Dataset) -> LeadTimes | None:
     skills = {r.kind: (f"against {r.name}", table[f"{r.kind}_skill"]) for r in references}
     charts = [_lead_chart("Coverage", scores[LEAD_TIME], coverages, run.layout.level)]
     charts += [_lead_chart("Skill", scores[LEAD_TIME], skills, 0)] if skills else []
-    return LeadTimes(len(table), charts, _some_rows(table.to_dict("list")), references)
+    return LeadTimes(
+        len(table), charts, _some_rows(table.to_dict("list")), references, of_hindcasts
+    )
 
 
 def _lead_chart(

@@ -130,7 +130,7 @@ def _make_page(run: Run, plan: Plan, problem: Problem) -> Page:
         leads=drawn_leads(run),
         fan=forecasts.draw_fan(run, problem) if run.layout.is_forecast else None,
         thresholds=forecasts.describe_thresholds(run, problem),
-        by_lead=forecasts.compare_lead_times(run, problem.scores),
+        by_lead=forecasts.compare_lead_times(run, problem.scores, summary.verdict),
         aggregates=aggregates,
         n_traces=0 if traces is None else len(traces),
         counts=tables.step_counts(run, problem),
@@ -174,7 +174,9 @@ def _render_report(run: Run, plan: Plan, pages: Sequence[Page]) -> str:
         groups=_pooled_groups(run, pages),
         scores=verified.scores.mean(axis=0) if len(verified.verdict) else None,
         maps=draw_maps(run, plan.ranks),
-        by_lead=forecasts.compare_lead_times(run, run.scores) if run.has_many else None,
+        by_lead=forecasts.compare_lead_times(run, run.scores, summaries.verdict)
+        if run.has_many
+        else None,
         left_out=tables.left_out_scores(run),
         matches=tables.gauge_matches(run),
         aggregates=_pooled_aggregates(pages),

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import sistercube as sc
-from sistercube.report import suggest_error_model, summarise, write_report
+from sistercube.report import hindcast_scores, suggest_error_model, summarise, write_report
 from tests.report.conftest import section, words
 
 
@@ -57,6 +57,17 @@ def test_a_forecast_shows_its_fan_thresholds_and_skill(forecast_files, report_of
         rf"3 days {100 * scores['coverage']:.1f} .* {skill:.1f} ", section(path, "lead-times")
     )
     assert "better than the raw ensemble" in section(path, "lead-times")
+
+
+def test_a_new_forecast_shows_the_skill_of_the_past_ones(forecast_files, report_of):
+    past = section(report_of(**forecast_files), "lead-times")
+    today = forecast_files["prediction"].isel(issue_time=[-1], lead_time=[0])
+    kept = hindcast_scores(hindcast_scores(forecast_files["scores"]))
+    path = report_of(today, scores=kept)
+    assert section(path, "verdict").startswith("These forecasts are not verified yet")
+    assert section(path, "lead-times").endswith(
+        past.removeprefix("Skill and coverage by lead time")
+    )
 
 
 @pytest.fixture
