@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from sistercube.hydrology import Model, sample_parameters, simulate
     from sistercube.method import Fit, fit, load_fit
     from sistercube.method.blueprint import blueprint
+    from sistercube.method.traces import bands
     from sistercube.pipeline import Result, load_run, run
     from sistercube.pipeline.comparison import compare
     from sistercube.readers import read
@@ -40,6 +41,7 @@ __all__ = [
     "Result",
     "SistercubeWarning",
     "__version__",
+    "bands",
     "baselines",
     "blueprint",
     "compare",
@@ -68,6 +70,7 @@ __all__ = [
 
 _SUBMODULES = ("baselines", "paper", "plot", "toy")
 _HOMES = {
+    "method.traces": ("bands",),
     "storage.netcdf": ("save",),
     "error_models": ("ErrorModel",),
     "hydrology": ("Model", "sample_parameters", "simulate"),
