@@ -15,6 +15,7 @@ from sistercube.errors import InputError
 from sistercube.method.forecasts.prediction import predict_forecasts
 from sistercube.method.prediction import predict
 from sistercube.method.settings import Settings
+from sistercube.method.traces import DEFAULT_TRACES, check_drawable, draw_traces
 from sistercube.storage.netcdf import write
 from sistercube.storage.opening import load_stored
 
@@ -99,12 +100,58 @@ class Fit:
         given = {"period": period, "covariates": covariates, "observed": observed}
         return predict_from(self, sisters, combine=combine, **given)
 
+    def traces(
+        self,
+        sisters: xr.DataArray,
+        *,
+        period: PeriodLike = None,
+        n_traces: int = DEFAULT_TRACES,
+        seed: int = 0,
+        covariates: Any = None,
+        observed: xr.DataArray | None = None,
+        combine: str = "quantiles",
+    ) -> xr.DataArray:
+        """Draw equally likely series, for the uncertainty of volumes, peaks and droughts.
+
+        At each step the traces have the quantiles that `predict` gives. They keep the memory that
+        the errors had in training, and their correlation between stations. Forecasts' traces keep
+        the order of the raw members across lead times.
+
+        Parameters
+        ----------
+        sisters, period, covariates, observed, combine
+            As in `predict`.
+        n_traces
+            How many to draw. Fewer are the first of more.
+        seed
+            The same seed gives the same traces, whatever the chunks or workers.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy, over (trace, time, ...) or (trace, issue_time, lead_time, ...), in the data's
+            units, and NaN where there is no band. `bands` summarises what you compute from it.
+
+        Examples
+        --------
+        >>> import sistercube as sc
+        >>> flow = sc.synthetic_river(years=6)["observed"]
+        >>> sister = flow.rolling(time=3, min_periods=1).mean()
+        >>> traces = sc.fit(sister, flow, period=":2004").traces(sister, period="2005:")
+        >>> dict(traces.resample(time="YE").max().sizes)
+        {'trace': 500, 'time': 2}
+        """
+        check_drawable(self)
+        given = {"period": period, "covariates": covariates, "observed": observed}
+        prediction = self.predict(sisters, combine=combine, **given)
+        return draw_traces(self, prediction, n_traces=n_traces, seed=seed, sisters=sisters)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as NetCDF, whole or not at all. `load_fit` reads it."""
         check_savable(self._settings)
         write(self.dataset, path, compress=True)
         with xr.open_dataset(path, engine="netcdf4") as written:
-            warn_of_statuses(written["status"])
+            warn_of_statuses(written["status"], written.get("message"))
 
 
 def predict_from(fit: Fit, sisters: Any, **options: Any) -> xr.Dataset:

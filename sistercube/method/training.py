@@ -171,8 +171,8 @@ def _fit_series(
     else:
         dataset = _gather(summary.facts, train_problems(data, settings, summary), data, settings)
         state = {name: dataset[name] for name in settings.layout}
-    dataset["normal_score"] = training_scores(dataset, state, data, settings, summary.mean_sister)
-    return Fit(dataset, settings)
+    scores = training_scores(dataset, state, data, settings, summary.mean_sister)
+    return Fit(dataset.assign(scores), settings)
 
 
 def _gather(

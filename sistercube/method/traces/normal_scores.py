@@ -5,6 +5,7 @@ outermost it goes straight on, which gives normal tails.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ class Distributions:
         """The observations' normal scores. One on a point mass gets the mean score of that mass."""
         from scipy.special import ndtr, ndtri
 
-        knots, values = self._knots()
+        knots, values = self._knots
         lowest, highest = (
             _interpolate(observed, values, knots, (compare(values, observed[:, None])).sum(axis=1))
             for compare in (np.less, np.less_equal)
@@ -60,19 +61,26 @@ class Distributions:
         """The values (trace, time) that have these normal scores."""
         from scipy.special import ndtri
 
-        knots, values = self._knots()
-        slopes = np.diff(values, axis=1) / np.diff(knots)
-        piece = np.zeros(scores.shape, "int8")
+        knots, (intercepts, slopes) = self._knots[0], self._pieces
+        piece = np.zeros(scores.shape, "int16")
         for knot in knots[1:-1].astype(scores.dtype):
             piece += scores > knot
-        flat = piece + np.arange(len(values)) * slopes.shape[1]
+        flat = piece + np.arange(len(slopes)) * slopes.shape[1]
         result = slopes.take(flat)
         result *= scores
-        result += (values[:, :-1] - slopes * knots[:-1]).take(flat)
-        if (self.dry > 0).any():
+        result += intercepts.take(flat)
+        if np.any(self.dry > 0):
             np.minimum(result, 0, out=result, where=scores <= ndtri(self.dry))
         return result if np.isnan(self.floor) else np.maximum(result, self.floor, out=result)
 
+    @cached_property
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
+        """The intercepts and slopes (time, piece) of the lines between the knots."""
+        knots, values = self._knots
+        slopes = np.ascontiguousarray(np.diff(values, axis=1) / np.diff(knots))
+        return np.ascontiguousarray(values[:, :-1] - slopes * knots[:-1]), slopes
+
+    @cached_property
     def _knots(self) -> tuple[np.ndarray, np.ndarray]:
         """The scores and values (time, knot) of the quantiles, and of one far out in each tail."""
         from scipy.special import ndtri
@@ -98,8 +106,8 @@ def _interpolate(
 
 def training_scores(
     fit: xr.Dataset, state: Input, data: PeriodData, settings: Settings, mean: xr.DataArray
-) -> xr.Variable:
-    """The normal score of each observation in training, from which traces take their memory."""
+) -> dict[str, xr.Variable]:
+    """What traces take their memory from: each step's `normal_score` and mean sister."""
     sisters, rows = mean.expand_dims(SISTER), None
     if settings.variant == 1:
         count = data.sisters.sizes[SISTER]
@@ -107,6 +115,10 @@ def training_scores(
         sisters, rows = data.sisters.isel(some), fit["sister_rows"].isel(some)
         state = {name: fit[name].isel(some) for name in settings.layout}
     given = {"sisters": sisters, "state": state, "sister_rows": rows, "status": fit["status"]}
+    attrs = {
+        "normal_score": describe("normal score of the observation in its band", "1"),
+        "training_mean_sister": settings.describe("mean prediction of the sisters in training"),
+    }
     scores = map_problems(
         _Scorer(Predictor(settings, data.axis)),
         {
@@ -115,12 +127,11 @@ def training_scores(
             "floor": fit["floor"],
             "dry_state": {name: fit[name] for name in DRY_LAYOUT},
         },
-        {"score": Output({TIME: fit.sizes[TIME]}, "float32")},
+        dict.fromkeys(attrs, Output({TIME: fit.sizes[TIME]}, "float32")),
         problems=problem_dims(fit["status"]),
         problems_per_task=4 if settings.error_model.costly else None,
-    ).variables["score"]
-    scores.attrs = describe("normal score of the observation in its band", "1")
-    return scores
+    )
+    return {name: scores[name].assign_attrs(own).variable for name, own in attrs.items()}
 
 
 @dataclass(frozen=True)
@@ -141,4 +152,5 @@ class _Scorer:
         dry = dry_probability(dry_state, predictors)[axis.first :]
         bands = self.tasks.average(sums["total"], sums["count"], floor, dry)
         distributions = Distributions(bands, settings.design.probabilities, floor, dry)
-        return {"score": distributions.to_scores(observed.astype(float))}
+        scores = distributions.to_scores(observed.astype(float))
+        return {"normal_score": scores, "training_mean_sister": mean[axis.first :]}
