@@ -13,6 +13,7 @@ from typing import Any
 
 import locket
 import numba
+from numba.extending import register_jitable
 
 Decorator = Callable[[Callable[..., Any]], Any]
 #: Seconds that a process waits for another's compiler before it starts its own.
@@ -49,8 +50,8 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 
 def inner_kernel(function: Callable[..., Any]) -> Any:
     """A lean kernel that only kernels call, and that is cached as a part of those."""
-    options = _if_known(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    return kernel(cache=False, **options)(function)
+    options = _if_known(_nrt=False, no_cfunc_wrapper=True)
+    return register_jitable(error_model="numpy", **options)(function)
 
 
 def _if_known(**options: bool) -> dict[str, bool]:

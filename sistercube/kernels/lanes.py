@@ -134,6 +134,16 @@ def sqrt(lanes: Lanes) -> Lanes:
     return lanes.call("sqrt")
 
 
+def total(lanes: Lanes) -> ir.Value:
+    """The sum over the lanes, which a formula may return as a `float`."""
+    builder, vector = lanes.builder, lanes.value
+    while (half := vector.type.count // 2) >= 1:
+        halves = (list(range(start, start + half)) for start in (0, half))
+        picks = (ir.VectorType(ir.IntType(32), half)(positions) for positions in halves)
+        vector = builder.fadd(*(builder.shuffle_vector(vector, vector, pick) for pick in picks))
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
 def approximate(function: Callable[[Any], Any], x: Lanes, most: float, degree: int) -> Lanes:
     """A smooth NumPy function of x from 0 to ``most``, by its Chebyshev polynomial."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, [0, most])
@@ -171,6 +181,9 @@ class _LanesModel(extending.models.PrimitiveModel):
         super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
+_DOUBLES = _LanesType(types.float64)
+
+
 def _repeat(builder: ir.IRBuilder, number: ir.Value, count: int) -> ir.Value:
     empty = ir.VectorType(number.type, count)(ir.Undefined)
     first = builder.insert_element(empty, number, ir.IntType(32)(0))
@@ -180,8 +193,8 @@ def _repeat(builder: ir.IRBuilder, number: ir.Value, count: int) -> ir.Value:
 def formula(function: Callable[..., Any]) -> Any:
     """Let kernels call a function whose arguments and results are annotated `Lanes` or `Mask`.
 
-    A kernel may pass plain numbers for all but one of the lanes. The function may call plain
-    functions on lanes, but no other formula.
+    A kernel may pass plain numbers for all but one of the lanes, and a `float` result is a `total`.
+    The function may call plain functions on lanes, but no other formula.
     """
     declared = signature(function)
     takes = [parameter.annotation for parameter in declared.parameters.values()]
@@ -191,7 +204,7 @@ def formula(function: Callable[..., Any]) -> Any:
         lanes = next((kind for kind in given if isinstance(kind, _LanesType)), None)
         if lanes is None:
             return None
-        kinds = [lanes if kind is Lanes else types.int64 for kind in gives]
+        kinds = [{Lanes: lanes, Mask: types.int64, float: lanes.dtype}[kind] for kind in gives]
         bits, truths = ir.IntType(lanes.count), ir.VectorType(ir.IntType(1), lanes.count)
 
         def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
@@ -209,7 +222,7 @@ def formula(function: Callable[..., Any]) -> Any:
             results = [
                 builder.zext(builder.bitcast(result.value, bits), ir.IntType(64))
                 if isinstance(result, Mask)
-                else result.value
+                else getattr(result, "value", result)
                 for result in (found if len(gives) > 1 else [found])
             ]
             if len(gives) == 1:
@@ -231,6 +244,11 @@ def zeros_like(lanes: Lanes) -> Lanes:
 @formula
 def add_product(total: Lanes, first: Lanes, second: Lanes) -> Lanes:
     return total + first * second
+
+
+@formula
+def sum_of(lanes: Lanes) -> float:
+    return total(lanes)
 
 
 def _row_address(context: Any, builder: Any, call: Any, values: Any) -> ir.Value:
@@ -264,6 +282,62 @@ def store(typing: Any, table: Any, row: Any, lanes: Any) -> Any:
 
     fits = table.ndim == 2 and table.layout == "C" and lanes == _LanesType(table.dtype)
     return (types.none(table, row, lanes), lower) if fits else None
+
+
+def _item_address(context: Any, builder: Any, call: Any, values: Any) -> ir.Value:
+    kind, index = call.args[:2]
+    array = context.make_array(kind)(context, builder, values[0])
+    if kind.ndim == 1:
+        offset = context.cast(builder, values[1], index, types.intp)
+    else:
+        pair = context.cast(builder, values[1], index, types.UniTuple(types.intp, 2))
+        row, column = (builder.extract_value(pair, axis) for axis in (0, 1))
+        offset = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+    vector = ir.VectorType(context.get_value_type(kind.dtype), _DOUBLES.count)
+    return builder.bitcast(builder.gep(array.data, [offset]), vector.as_pointer())
+
+
+@intrinsic
+def load_at(typing: Any, array: Any, index: Any) -> Any:
+    """As doubles, the 16 numbers from an index on, in a C-ordered array of one or two axes."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        found = builder.load(_item_address(context, builder, call, values), align=1)
+        return builder.fpext(found, context.get_value_type(_DOUBLES))
+
+    return (_DOUBLES(array, index), lower) if array.ndim <= 2 and array.layout == "C" else None
+
+
+@intrinsic
+def store_at(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """The reverse of `load_at`."""
+
+    def lower(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        address = _item_address(context, builder, call, values)
+        vector = ir.VectorType(context.get_value_type(array.dtype), _DOUBLES.count)
+        builder.store(builder.fptrunc(values[2], vector), address, align=1)
+        return context.get_dummy_value()
+
+    fits = array.ndim <= 2 and array.layout == "C" and lanes == _DOUBLES
+    return (types.none(array, index, lanes), lower) if fits else None
+
+
+@intrinsic
+def zeros(typing: Any) -> Any:
+    """Doubles that are all zero."""
+    return _DOUBLES(), lambda context, *_: context.get_value_type(_DOUBLES)(None)
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set in an integer."""
+    return bits(bits), lambda _, builder, call, values: builder.cttz(values[0], ir.IntType(1)(0))
+
+
+@intrinsic
+def count_bits(typing: Any, bits: Any) -> Any:
+    """How many bits are set in an integer."""
+    return bits(bits), lambda _, builder, call, values: builder.ctpop(values[0])
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from sistercube.kernels.quantile_regression import solve_each, solve_pooled
+from sistercube.kernels.quantile.regression import solve_each, solve_pooled
 
 PROBABILITIES = np.array([0.005, 0.1, 0.5, 0.75, 0.975])
 

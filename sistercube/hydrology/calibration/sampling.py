@@ -152,7 +152,7 @@ def sample_parameters(
     parameters.coords["calibration_period"] = _period_texts(period, record)
     parameters.attrs = _provenance(task, period, units)
     if not is_lazy(parameters):
-        warn_of_statuses(parameters["status"])
+        warn_of_statuses(parameters["status"], parameters["message"])
         for message in calibration_warnings(parameters):
             warn(message)
     return parameters
