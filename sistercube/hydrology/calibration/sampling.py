@@ -149,7 +149,8 @@ def sample_parameters(
         "repetition": _repetitions(record, repetitions),
     }
     parameters = _draw_all(task, arrays, inputs, record)
-    parameters.coords["calibration_period"] = _period_texts(period, record)
+    texts = _period_texts(period, record)
+    parameters.coords["calibration_period"] = texts.set_dims(dict(parameters["status"].sizes))
     parameters.attrs = _provenance(task, period, units)
     if not is_lazy(parameters):
         warn_of_statuses(parameters["status"], parameters["message"])
