@@ -13,7 +13,7 @@ from sistercube.error_models.protocol import (
     VectorisedModel,
     with_sister_axis,
 )
-from sistercube.kernels.quantile_regression import solve_each, solve_pooled
+from sistercube.kernels.quantile.regression import solve_each, solve_pooled
 from sistercube.kernels.sisters import lines
 
 

@@ -21,7 +21,7 @@ from sistercube.cube.folds import number_years, year_folds
 from sistercube.cube.problems import Output
 from sistercube.error_models.protocol import Sample, State
 from sistercube.error_models.updating import is_error_predictor
-from sistercube.kernels.quantile_regression import solve_pooled
+from sistercube.kernels.quantile.regression import solve_pooled
 
 #: The probabilities that are learnt, whichever are asked for.
 KNOTS = np.array([0.005, 0.0125, 0.025, 0.05, 0.1, 0.25, 0.5])
