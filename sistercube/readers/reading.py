@@ -17,7 +17,6 @@ from sistercube.cube.names import (
     SISTERS,
     STATION,
     TIME,
-    is_lazy,
     listing,
 )
 from sistercube.cube.quantities import quantity_of
@@ -78,7 +77,7 @@ def understand(
         from sistercube.hydrology.repair import repair_forcing  # Its package loads Numba.
 
         dataset = repair_forcing(dataset)
-    if is_lazy(dataset):
+    if any(variable.chunks for variable in record.variables.values()):
         dataset.encoding["sources"] = [os.path.abspath(file.path) for file in log.file_logs]
     return Reading(dataset, log)
 
@@ -254,4 +253,5 @@ def _dataset(record: Record) -> xr.Dataset:
     if not record.has_series:
         return with_valid_time(xr.Dataset(variables, coords, attrs))
     zone = {"utc_offset": record.axis.utc_offset} if record.axis.utc_offset else {}
-    return xr.Dataset(variables, {TIME: (TIME, record.axis.values(), zone), **coords}, attrs)
+    time = xr.Variable(TIME, record.axis.values(), zone, fastpath=True)
+    return xr.Dataset(variables, {TIME: time, **coords}, attrs)

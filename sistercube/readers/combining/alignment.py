@@ -165,7 +165,8 @@ def share_labels(parts: list[Record], dims: tuple[str, ...]) -> None:
         own = [part.coords[dim].values for part in holders]
         if all(np.array_equal(labels, own[0]) for labels in own[1:]):
             continue
-        union = pd.unique(np.concatenate(own))
+        every = np.concatenate(own)
+        own, union = [labels.astype(every.dtype) for labels in own], pd.unique(every)
         if dim in (ISSUE_TIME, LEAD_TIME):
             union = np.sort(union)
         elif dim != STATION and len(union) > 2 * max(map(len, own)):

@@ -180,7 +180,8 @@ def join_periods(parts: list[Record]) -> Record:
         whole = xr.Variable.concat([part.variables[name] for part in parts], TIME)
         data = spread(whole.data, variable.dims.index(TIME), positions, axis.length)
         variables[name] = xr.Variable(variable.dims, data, whole.attrs)
-    coords = {name: coord for name, coord in first.coords.items() if name != ISSUE_TIME}
+    is_one_issue = ISSUE_TIME in merge_coords(parts)
+    coords = {n: coord for n, coord in first.coords.items() if n != ISSUE_TIME or is_one_issue}
     name = listing((part.name for part in parts), 2)
     return replace(first, name=name, axis=axis, variables=variables, coords=coords)
 

@@ -13,13 +13,16 @@ from sistercube.readers.record import Record
 
 _SOME_SISTERS = 16
 _SOME_PROBLEMS = 50
+_SOME_STEPS = 2000
 _FEWEST_STEPS = 30
 #: The share of the unexplained variance that must go for a shifted fit to be much better.
 _MUCH_BETTER = 0.4
 _ANOTHER_SCALE = 8
 
 
-def _pairs(sisters: xr.Variable, observed: xr.Variable) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _pairs(
+    sisters: xr.Variable, observed: xr.Variable, stride: int = 1
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The mean of a few sisters with the observations, for a few problems that are in memory."""
     if sisters.chunks is not None or observed.chunks is not None:
         return
@@ -28,7 +31,8 @@ def _pairs(sisters: xr.Variable, observed: xr.Variable) -> Iterator[tuple[np.nda
     }
     count = int(np.prod(list(sizes.values())))
     for flat in range(0, count, -(-count // _SOME_PROBLEMS)):
-        at = dict(zip(sizes, np.unravel_index(flat, tuple(sizes.values())), strict=True))
+        at: dict = dict(zip(sizes, np.unravel_index(flat, tuple(sizes.values())), strict=True))
+        at[TIME] = slice(None, None, stride)
         some, series = (
             v.data[tuple(at.get(d, slice(None)) for d in v.dims)] for v in (sisters, observed)
         )
@@ -73,7 +77,7 @@ def _ratio(first: np.ndarray, second: np.ndarray) -> float:
 def _resemble(sisters: xr.Variable, observed: xr.Variable) -> bool:
     """Whether columns rise and fall with the observations, at about their size, as far as shows."""
     stated = {variable.attrs.get("units") for variable in (sisters, observed)} - {None}
-    for mean, series in _pairs(sisters, observed):
+    for mean, series in _pairs(sisters, observed, observed.sizes[TIME] // _SOME_STEPS + 1):
         ratio = 1.0 if len(stated) > 1 else _ratio(mean, series)
         is_long = len(_common(mean, series)[0]) >= _FEWEST_STEPS
         if ratio > 5 or ratio < 1 / 5 or (is_long and _correlation(mean, series) < 0.3):
@@ -81,17 +85,20 @@ def _resemble(sisters: xr.Variable, observed: xr.Variable) -> bool:
     return True
 
 
-def are_of_one_place(series: np.ndarray, factor: float) -> bool:
-    """Whether series (column, time) rise and fall together, and most have about the same size."""
+def are_of_one_place(columns: list[np.ndarray], factor: float) -> bool:
+    """Whether series rise and fall together, and most of them have about the same size."""
+    series = np.stack([column[:: len(column) // _SOME_STEPS + 1] for column in columns])
     series = series[:, (series > -99).all(0)]  # Missing codes are still among them.
     if not series.size:
         return True
-    low, high = np.percentile(np.abs(series).mean(1), [10, 90], method="nearest")
-    if series.shape[1] < _FEWEST_STEPS:
-        return high <= factor * low
-    middle = np.median(series, 0)
-    strays = sum(_correlation(one, middle) < 0.3 for one in series)
-    return high <= factor * low and (strays <= len(series) / 5 or len(series) >= 10)
+    sizes = np.abs(series).mean(1)
+    ranked, outer = np.sort(sizes), len(sizes) // 10
+    if ranked[-1 - outer] > factor * ranked[outer]:
+        return False
+    if series.shape[1] < _FEWEST_STEPS or len(series) >= 10:
+        return True
+    strays = sum(_correlation(one, series.sum(0) - one) < 0.3 for one in series)
+    return strays <= len(series) / 5
 
 
 def _shift(mean: np.ndarray, series: np.ndarray) -> int:

@@ -76,11 +76,13 @@ def without_unit(name: str) -> str:
     return _BRACKETS.sub(kept, name).strip() if has_brackets else name
 
 
+@lru_cache(maxsize=4096)
 def compact_name(name: str) -> str:
     """A name's words as one, without what it has in brackets."""
     return "".join(tokens(without_brackets(name)))
 
 
+@lru_cache(maxsize=4096)
 def key_role(name: str) -> str | None:
     """The dimension that a column or dimension with this name labels, if any."""
     parts = tokens(without_brackets(name))
@@ -96,6 +98,7 @@ def lead_unit(name: str) -> str | None:
     return next((unit for unit, names in words.LEAD_UNITS.items() if said & names), None)
 
 
+@lru_cache(maxsize=4096)
 def place_role(name: str) -> str | None:
     """Whether a name is that of an area, a latitude or a longitude."""
     core = re.sub(r"(in)?(km2|sqkm|m2|sqmi|mi2|ha|deg|dd)$", "", compact_name(name))
@@ -116,6 +119,7 @@ def square_kilometres(text: str) -> float:
     return next((size for form, size in sizes.items() if re.search(f"({form})$", unit)), 1.0)
 
 
+@lru_cache(maxsize=4096)
 def unit_in(text: str) -> str | None:
     """The unit that a bracket or a cell of a units row holds, even if it is not a known one."""
     if bracket := re.fullmatch(r"[^\[\]]*\[([^\[\]]*)\]\s*|\s*\((.*)\)\s*", text[:LONGEST_NAME]):

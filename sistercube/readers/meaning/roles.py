@@ -423,9 +423,7 @@ def _are_alike(columns: list[Column], is_lenient: bool) -> bool:
     if not some or any(c.series.dims != (TIME,) or not c.series.in_memory for c in some):
         return True
     is_lenient = len(columns) >= 10 or (is_lenient and _are_counted(columns))
-    return are_of_one_place(
-        np.stack([column.series.data for column in some]), 3 if is_lenient else 1.8
-    )
+    return are_of_one_place([column.series.data for column in some], 3 if is_lenient else 1.8)
 
 
 def _family(columns: list[Column], may_be_places: bool = False) -> list[Column]:

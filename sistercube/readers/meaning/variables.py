@@ -172,8 +172,7 @@ def _variable(
     options: Options,
 ) -> xr.Variable:
     columns = roles.of(role)
-    variable = _stack_columns(source, role, columns, part)
-    data, dims = variable.data, variable.dims
+    dims, data = _stack_columns(source, role, columns, part)
     quantity = _predicted_quantity(roles, options) if role in (OBSERVED, SISTER) else None
     is_signed = quantity is not None and quantity.signed
     along = dims.index(TIME if TIME in dims else ISSUE_TIME)
@@ -193,7 +192,9 @@ def _variable(
     return _as_forcing(variable, role, period, part, source.notes)
 
 
-def _stack_columns(source: Source, role: str, columns: list[Column], part: Record) -> xr.Variable:
+def _stack_columns(
+    source: Source, role: str, columns: list[Column], part: Record
+) -> tuple[tuple[str, ...], Any]:
     """A role's one series, or its sisters, with the dimensions in their usual order."""
     for column in columns:
         if column.series.fault:
@@ -214,7 +215,8 @@ def _stack_columns(source: Source, role: str, columns: list[Column], part: Recor
             SISTER, xr.Variable(SISTER, np.arange(data.shape[dims.index(SISTER)]))
         )
     first = (SISTER, ISSUE_TIME, LEAD_TIME) if ISSUE_TIME in dims else (SISTER, TIME)
-    return xr.Variable(dims, data).transpose(*first, ..., missing_dims="ignore")
+    order = (*(dim for dim in first if dim in dims), *(dim for dim in dims if dim not in first))
+    return order, data.transpose([dims.index(dim) for dim in order])
 
 
 def _sister_labels(source: Source, columns: list[Column]) -> xr.Variable:
@@ -286,14 +288,10 @@ def _as_forcing(
     unit = variable.attrs.get("units")
     if role in ("temperature", *HALVES["temperature"]):
         target = "degC"
-        if (
-            unit is None
-            and variable.chunks is None
-            and np.sum(variable.data > 150) > 20 * np.sum(variable.data <= 150)
-        ):
+        if unit is None and variable.chunks is None and _share_above(variable.data, 150) > 0.95:
             unit = variable.attrs["units"] = "K"
             warn(f"{part.name}: {role} has no unit and lies above 150, so it is taken for K")
-        elif unit is None and variable.chunks is None and np.mean(variable.data > 60) > 0.02:
+        elif unit is None and variable.chunks is None and _share_above(variable.data, 60) > 0.02:
             warn(
                 f"{part.name}: {role} has no unit and often passes 60, but is taken for °C; "
                 "if it is in °F, add --units temperature=degF"
@@ -311,6 +309,11 @@ def _as_forcing(
     if not units.same_units(unit, target):
         notes.append(f"{role} is converted from {unit} to {target}")
     return convert_variable(variable, role, target, part, None)
+
+
+def _share_above(values: np.ndarray, limit: float) -> float:
+    above = np.count_nonzero(values > limit)
+    return above and above / np.count_nonzero(~np.isnan(values))
 
 
 def _join_halves(part: Record, notes: list[str]) -> None:

@@ -115,7 +115,9 @@ def date_error(place: str, text: object) -> InputError:
 def _fields(cells: np.ndarray, place: Place) -> Fields:
     """The numbers in each cell, by the name of their part."""
     too_long = cells.dtype == object and max(map(len, cells)) > LONGEST_DATE
-    letters = cells.astype(f"U{LONGEST_DATE + 1}" if too_long else str)[:, None].view(np.uint32)
+    letters = cells.astype(f"U{LONGEST_DATE + 1}" if too_long else str, copy=False)[:, None].view(
+        np.uint32
+    )
     letters = letters.astype(np.uint8) if letters.max() < 256 else letters
     digits = np.ascontiguousarray(letters.T) - letters.dtype.type(ord("0"))
     forms = np.maximum(digits, 9)

@@ -47,7 +47,7 @@ def _kind_of_shape(form: str) -> str:
 
 
 def has_content(line: str) -> bool:
-    return bool(line.strip(' \t,;|"')) and not is_comment(line)
+    return bool(line.strip(' \t,;|"').strip()) and not is_comment(line)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from sistercube.readers.source import STANDARD, Stamps
 
 EPOCH = "seconds since 1970-01-01"
 _HOUR = 3600
+_NEARLY_A_DAY = 18 * _HOUR
 #: Nanoseconds, which every version of xarray takes, reach from 1678 to 2261.
 _NANOSECOND_REACH = 9_200_000_000
 
@@ -57,8 +58,8 @@ class Axis:
         return as_times(counts, self.calendar)
 
     def describe(self) -> str:
-        ends = (replace(self, first=end, length=1).values()[0] for end in (self.first, self.last))
-        return " to ".join(map(label, ends))
+        ends = replace(self, step=Step(self.last - self.first, self.step.unit), length=2)
+        return " to ".join(map(label, ends.values()))
 
     def counted_in(self, calendar: str | None) -> np.ndarray:
         """The counts of the same dates in a calendar that has leap days."""
@@ -113,7 +114,7 @@ def _typical_step(values: np.ndarray) -> int | None:
 
 def is_daily(seconds: np.ndarray) -> bool:
     """Whether times lie a day or more apart, so that the date counts and not the hour."""
-    return (_typical_step(seconds) or DAY) >= 18 * _HOUR
+    return (_typical_step(seconds) or DAY) >= _NEARLY_A_DAY
 
 
 def _count_steps(stamps: Stamps, end: bool, notes: list[str]) -> tuple[np.ndarray, Step]:
@@ -125,7 +126,7 @@ def _count_steps(stamps: Stamps, end: bool, notes: list[str]) -> tuple[np.ndarra
     if stamps.months or (typical > 27 * DAY and _falls_monthly(values, stamps.calendar)):
         back = 15 * DAY if end and not stamps.months else 0
         return _months(values - back, stamps.calendar), Step(max(stamps.months, 1), "month")
-    if not is_daily(values):
+    if typical < _NEARLY_A_DAY:
         if stamps.offsets is not None and stamps.offsets.any():
             notes.append("times are converted to UTC")
         return stamps.in_utc(), Step(1, "second")

@@ -149,9 +149,14 @@ def fill_absent_chunks(path: Path, name: str, variable: xr.Variable) -> xr.Varia
 
 def mask_declared(source: Source) -> None:
     """Follow missing codes outside CF's attributes, and flags whose meaning is "missing"."""
-    for attrs in (source.attrs, *(series.attrs for series in source.series)):
-        codes = [str(v) for k, v in attrs.items() if _MISSING_KEY.fullmatch(str(k))]
-        source.missing += split_codes(codes)[0]
+
+    def codes(attrs: dict[str, Any]) -> list[float]:
+        stated = [str(value) for key, value in attrs.items() if _MISSING_KEY.fullmatch(str(key))]
+        return [code for code in split_codes(stated)[0] if not 0 <= code < 999]  # and no count
+
+    source.missing += tuple(
+        code for a in (source.attrs, *(s.attrs for s in source.series)) for code in codes(a)
+    )
     by_name = {series.name: series for series in source.series}
     for series in source.series:
         for name in str(series.attrs.get("ancillary_variables", "")).split():

@@ -105,11 +105,19 @@ def find_filing(
         return None
     else:
         is_archive = issue_dim != TIME or (is_ensemble and bool(lead or lead_dim))
-    issues = read_times(path, issue, dataset.variables[issue], options, [])
-    if issues.calendar is None:
-        raise InputError(
-            f"{path}: {issue!r} has no units such as 'days since 2000-01-01'; add them"
-        )
+    is_plain = _ISSUE.search(f"{issue} {dataset[issue].attrs.get('standard_name')}")
+    if not (lead or lead_dim or is_plain or ISSUE_TIME in options.columns):
+        return None
+    try:
+        issues = read_times(path, issue, dataset.variables[issue], options, [])
+        if issues.calendar is None:
+            raise InputError(
+                f"{path}: {issue!r} has no units such as 'days since 2000-01-01'; add them"
+            )
+    except InputError:
+        if is_archive or lead_dim:
+            raise
+        return None  # The series have their own times, and need no other.
     return Filing(issue, issues, issue_dim, lead_dim, lead, valid, is_archive)
 
 

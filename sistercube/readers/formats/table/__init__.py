@@ -32,7 +32,14 @@ from sistercube.readers.meaning.names import (
     square_kilometres,
     tokens,
 )
-from sistercube.readers.meaning.vocabulary import FLAG, ISSUE_WORDS, OTHER, UNIT_WORDS, VARIABLE
+from sistercube.readers.meaning.vocabulary import (
+    FLAG,
+    FLAG_WORDS,
+    ISSUE_WORDS,
+    OTHER,
+    UNIT_WORDS,
+    VARIABLE,
+)
 from sistercube.readers.options import DECIMAL_COMMAS, KEY_ROLES, Options, split_codes
 from sistercube.readers.parsing.lines import DATE, JUDGED_COLUMNS, NUMBER, SPACE, TEXT
 from sistercube.readers.parsing.text import decode_table
@@ -180,15 +187,15 @@ def _series(table: Columns, column: int) -> Series:
 
 
 def _mask_by_quality(source: Source, table: Columns, declared: list[str]) -> None:
-    """Blank the values whose quality code, in a column to their right, says that they are none."""
-    values = None
-    for series in source.series[:JUDGED_COLUMNS]:
-        if meaning(series.name).quantity != FLAG:
-            values = series if series.data is not None else values
-        elif values is not None and series.position is not None:
-            at, codes = pd.factorize(table.text(series.position - 1))
-            for index, code in enumerate(codes[:JUDGED_COLUMNS]):
-                mask_flagged(values, at == index, code, code.lower() in declared, source.notes)
+    """Blank the values that a column of quality codes, usually to their right, calls missing."""
+    some = source.series[:JUDGED_COLUMNS]
+    numeric = [s for s in some if s.data is not None and meaning(s.name).quantity != FLAG]
+    for flags in (series for series in some if numeric and FLAG_WORDS & set(tokens(series.name))):
+        column = int(flags.position or 0) - 1
+        values = [numeric[0], *(s for s in numeric if int(s.position or 0) <= column)][-1]
+        at, codes = pd.factorize(table.text(column))
+        for index, code in enumerate(codes[:JUDGED_COLUMNS]):
+            mask_flagged(values, at == index, code, code.lower() in declared, source.notes)
 
 
 def _unit_column(table: Columns, source: Source) -> np.ndarray | None:

@@ -149,19 +149,21 @@ def _arrays(frame: pd.DataFrame) -> list[np.ndarray]:
     if frame.shape[1] > _WIDE:  # All at once is quicker than thousands of Series.
         numbers = frame.select_dtypes("number")
         arrays = dict(zip(numbers.columns, numbers.to_numpy(float).T, strict=True))
-    for column in set(frame.columns) - arrays.keys():
+    for column in set(range(frame.shape[1])) - arrays.keys():
         array = frame[column].to_numpy()
-        arrays[column] = _decoded(array) if isinstance(array[0], bytes) else array
-    return [arrays[column] for column in frame.columns]
+        arrays[column] = _decode(array) if isinstance(array[0], bytes) else array
+    return [arrays[column] for column in range(frame.shape[1])]
 
 
-def _decoded(array: np.ndarray) -> np.ndarray:
-    array = np.ascontiguousarray(array, _DATE_BYTES)
-    width = max(int(np.strings.str_len(array).max()), 1)
-    letters = array[:, None].view(np.uint8)[:, :width].astype(np.uint32)
-    if letters.max() > 127:
-        return np.strings.decode(array, "utf-8", "replace")
-    return letters.view(f"U{width}")[:, 0]
+def _decode(array: np.ndarray) -> np.ndarray:
+    """Bytes as text, which is quickest where all have one length, as dates mostly have."""
+    letters = np.frombuffer(b"\n".join([*array.tolist(), b""]), np.uint8)
+    width = len(array[0])
+    if len(letters) == len(array) * (width + 1) and width and letters.max() < 128:
+        rows = letters.reshape(len(array), -1)
+        if (rows[:, -1] == ord("\n")).all():
+            return rows[:, :-1].astype(np.uint32).view(f"U{width}")[:, 0]
+    return np.array(letters[:-1].tobytes().decode(errors="replace").split("\n"))
 
 
 def _parse(

@@ -10,6 +10,7 @@ import xarray as xr
 from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, TIME
 from sistercube.errors import InputError
 from sistercube.readers.formats.table.columns import Columns
+from sistercube.readers.formats.table.preamble import apply_zone
 from sistercube.readers.formats.table.times import find_times
 from sistercube.readers.meaning import vocabulary as words
 from sistercube.readers.meaning.forecasts import set_single_issue, split_valid_times
@@ -17,6 +18,8 @@ from sistercube.readers.meaning.names import key_role, lead_unit, meaning, token
 from sistercube.readers.parsing.lines import DATE, JUDGED_COLUMNS
 from sistercube.readers.source import Series, Source, Stamps
 
+_ANY_ISSUE_WORDS = words.ISSUE_WORDS | words.VAGUE_ISSUE_WORDS
+_COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}"
 _LEAD_COLUMN = re.compile(r"(?i)([a-z_ .+-]*?)(\d+(?:\.\d+)?)[ _]?([a-z]*)")
 
 
@@ -24,8 +27,10 @@ def find_issue_column(table: Columns, given: dict[str, list[int]]) -> int | None
     """The column that holds the time of issue. With ``--column time=`` alone there is none."""
     if ISSUE_TIME in given or TIME in given:
         return given.get(ISSUE_TIME, [None])[0]
-    names, kinds = table.layout.header.names[:JUDGED_COLUMNS], table.layout.header.kinds
-    dated = [c for c, name in enumerate(names) if kinds[c] == DATE or _is_compact_date(table, c)]
+    names = table.layout.header.names[:JUDGED_COLUMNS]
+    if not any(_ANY_ISSUE_WORDS.intersection(tokens(name)) for name in names):
+        return None
+    dated = _date_columns(table)
     has_lead = LEAD_TIME in given or LEAD_TIME in map(key_role, names)
     said = {column: set(tokens(names[column])) for column in dated}
     plain = [c for c in dated if said[c] & words.ISSUE_WORDS]
@@ -33,13 +38,11 @@ def find_issue_column(table: Columns, given: dict[str, list[int]]) -> int | None
     others = [c for c in dated if c not in (plain or vague)[:1]]
     if plain or not vague:
         return plain[0] if plain else None
-    if others:  # A start beside an end is a step's start, and forecasts have several steps each.
-        return (
-            vague[0]
-            if pd.Index(table.text(vague[0])).has_duplicates
-            and not any(said[c] & {"end", "stop", "to"} for c in others)
-            else None
-        )
+    if others:  # A start beside an end is a step's, and a forecast has several steps.
+        has_end = any(said[column] & {"end", "stop", "to"} for column in others)
+        dates = pd.DataFrame({column: table.text(column) for column in (vague[0], others[0])})
+        has_steps = len(dates.drop_duplicates()) > dates[vague[0]].nunique()
+        return vague[0] if has_steps and not has_end else None
     if has_lead and "forecast" in said[vague[0]]:
         name = names[vague[0]]
         raise InputError(
@@ -49,9 +52,16 @@ def find_issue_column(table: Columns, given: dict[str, list[int]]) -> int | None
     return vague[0] if has_lead else None
 
 
-def _is_compact_date(table: Columns, column: int) -> bool:
-    pattern = r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}"
-    return all(re.fullmatch(pattern, cell) for cell in table.sampled(column))
+def _date_columns(table: Columns) -> list[int]:
+    """The columns of dates, also as compact digits or, under a telling name, as Excel's serials."""
+
+    def holds_dates(column: int) -> bool:
+        is_named = bool(words.TIME_WORDS & set(tokens(table.name(column))))
+        pattern = _COMPACT_DATE + r"|[1-7]\d{4}([.,]\d+)?" * is_named
+        return all(re.fullmatch(pattern, cell) for cell in table.sampled(column))
+
+    kinds = table.layout.header.kinds[:JUDGED_COLUMNS]
+    return [column for column, kind in enumerate(kinds) if kind == DATE or holds_dates(column)]
 
 
 def read_issues(
@@ -61,10 +71,10 @@ def read_issues(
 
     Returns the columns that were used, and each row's lead time if the valid times give it.
     """
-    kinds = table.layout.header.kinds[:JUDGED_COLUMNS]
-    dated = [c for c, kind in enumerate(kinds) if kind == DATE or _is_compact_date(table, c)]
-    dated = [c for c in dated if c != issue and len(set(table.text(c))) > (len(table.lines) > 1)]
-    dated.sort(key=lambda column: "valid" not in table.name(column).lower())
+    dated = [column for column in _date_columns(table) if column != issue]
+    # A date that never changes is that of the export.
+    valid_named = [column for column in dated if "valid" in table.name(column).lower()]
+    dated = valid_named or [column for column in dated if len(set(table.text(column))) > 1]
     if source.stamps.calendar is None:
         raise InputError(f"{table.place(0, issue)}: a time of issue must be a date; correct it")
     source.issues = source.stamps
@@ -76,6 +86,7 @@ def read_issues(
         raise InputError(
             f"{table.place(0, columns[0])}: each row needs a valid time that is a date"
         )
+    apply_zone(valid, table.layout.preamble, table.name(columns[0]))
     if np.ptp(source.stamps.values) == 0:
         issues, source.issues, source.stamps = source.stamps, None, valid
         set_single_issue(source, issues)

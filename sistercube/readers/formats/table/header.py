@@ -194,12 +194,11 @@ def find_header(
 
 
 def is_header(line: str, separator: str, width: int) -> bool:
-    """Whether a line among the first rows shows that the table starts only below it."""
+    """Whether a line is a header beyond doubt: all words, and one of them for the time."""
     cells = [cell for cell in _cells(line, separator, width) if cell]
     if any(kind(cell) != TEXT for cell in cells[:_JUDGED_CELLS]):
         return False
-    is_named = len(cells) >= max(width - 1, 2) and any(map(_is_time, cells[:_JUDGED_CELLS]))
-    return is_named or (len(cells) == 1 and cells[0].endswith(":"))
+    return len(cells) >= max(width - 1, 2) and any(map(_is_time, cells[:_JUDGED_CELLS]))
 
 
 def _units(lines: list[list[str]], names: list[str], separator: str) -> list[str | None]:

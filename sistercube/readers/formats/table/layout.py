@@ -207,22 +207,23 @@ def _has_surplus_names(header: Header, data: bytes, start: int, separator: str) 
 
 
 def _start(data: bytes, separator: str, pattern: RowPattern) -> int:
-    """Where to look for rows from. A few lines like rows may stand above the header."""
-    start, rows, above = 0, 0, set()
+    """Where to look for rows from. A few lines that look like rows may stand above the header."""
+    rows = {0: 0}  # How many follow each line at which the table may start.
+    start, headers = 0, set()
     for offset, line in islice(_lines(data), limits.MAX_PREAMBLE_LINES):
         if not has_content(line):
             continue
-        if pattern.fits(
-            split(line[:_SAMPLE_CHARACTERS] if pattern.column < 9 else line, separator)
-        ):
-            rows += 1
-            if rows > _STRAY_ROWS:
+        if pattern.fits(split(line, separator)):
+            rows[start] += 1
+            if rows[start] > _STRAY_ROWS:
                 break
-        elif rows and line not in above and is_header(line, separator, pattern.width):
-            start, rows = offset, 0
-        else:
-            above.add(line)
-    return start
+        elif line not in headers:
+            is_named = is_header(line, separator, pattern.width)
+            is_title = not headers and line.rstrip(separator).endswith(":")  # such as "Values:"
+            headers |= {line} if is_named else set()
+            if rows[start] and (is_named or is_title):
+                start, rows[offset] = offset, 0
+    return max(rows, key=rows.__getitem__)
 
 
 def _head(
@@ -262,7 +263,11 @@ def _footer(data: bytes, start: int, separator: str, pattern: RowPattern) -> tup
         if not has_content(line):
             continue
         cells = split(line, separator)
-        cell = plain(cells[pattern.column]) if len(cells) > pattern.column else plain(cells[0])
+        cell = (
+            plain(cells[pattern.column])
+            if len(cells) > pattern.column
+            else plain("".join(cells[:1]))
+        )
         has_values = len(cells) >= pattern.width > 1 and NUMBER in map(kind, cells[:JUDGED_COLUMNS])
         is_row = pattern.fits(cells) or bool(re.fullmatch(r"\d\S*(\s[\d:]*)?", cell))
         is_row = is_row or (has_values and separator != SPACE and not _TOTAL.search(line))

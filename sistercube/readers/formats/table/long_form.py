@@ -17,7 +17,6 @@ from sistercube.readers.meaning.names import compact_name, key_role, meaning, un
 from sistercube.readers.meaning.vocabulary import DISCHARGE, FLAG, OTHER, VALUE_WORDS, VARIABLE
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.parsing.lines import JUDGED_COLUMNS, NUMBER, TEXT
-from sistercube.readers.parsing.time_axis import is_daily
 from sistercube.readers.source import Series, Source
 
 
@@ -149,6 +148,11 @@ def widen(source: Source, labels: dict[str, np.ndarray], stated: np.ndarray | No
     source.stamps = replace(
         stamps, values=coords.pop(along), offsets=None, place=lambda i: stamps.place(first_rows[i])
     )
+    if source.issues is not None and stamps.offsets is not None:  # Issues keep their zone.
+        source.stamps.values, source.stamps.offsets = (
+            stamps.values[first_rows],
+            stamps.offsets[first_rows],
+        )
     source.issues = source.issues and source.stamps
     source.series = [_spread(series, cells, shape, tuple(codes)) for series in source.series]
     if VARIABLE in coords:
@@ -180,11 +184,7 @@ def _common_times(source: Source, labels: dict[str, np.ndarray]) -> np.ndarray:
     """Times in UTC, or dates if each label is read once a day at an hour of its own."""
     stamps = source.stamps
     if source.issues is not None:
-        return (
-            stamps.values
-            if is_daily(stamps.values) and not (stamps.values % DAY).any()
-            else stamps.in_utc()
-        )
+        return stamps.in_utc()
     if stamps.calendar is None or not (stamps.values % DAY).any():
         return stamps.values
     days = stamps.values // DAY

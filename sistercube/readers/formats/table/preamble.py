@@ -14,7 +14,6 @@ from sistercube.readers.meaning import vocabulary as words
 from sistercube.readers.meaning.names import key_role, place_role, square_kilometres, tokens
 from sistercube.readers.parsing import cells
 from sistercube.readers.parsing.dates import ZONES
-from sistercube.readers.parsing.time_axis import is_daily
 from sistercube.readers.source import STANDARD, Source, Stamps
 
 _MOST_LINES = 200
@@ -51,6 +50,7 @@ _MISSING_CODES = (
 _QUALITY_CODE = re.compile(
     rf"(?<![\w.-])(\w{{1,3}})\"? *[-=:;,\t][ \"]*(?:(?:data|value|record) )?(?:{_MISSING}|no record"
     r"|not (?:yet )?(?:available|recorded)|unavailable|lost)"
+    r"(?![^\n;=]{0,25}(?:fill|interpol|estimat|replac))"
 )
 
 
@@ -72,13 +72,13 @@ def find_missing_qualities(lines: list[str]) -> list[str]:
 def find_legend(lines: list[str], column: str) -> dict[str, str]:
     """The meaning of a column's codes, from text such as ``Discharge (m3/s) (PARAM = 1)``."""
     pattern = rf"(?:^|\band )\W*((?:(?!\band ).)+?) *\({re.escape(column)} *= *(\w+)\)"
-    found = (re.findall(pattern, line[:300]) for line in lines[:_MOST_LINES])
+    found = (re.findall(pattern, line[:300], re.IGNORECASE) for line in lines[:_MOST_LINES])
     return {code: name for pairs in found for name, code in pairs}
 
 
 def apply_zone(stamps: Stamps, lines: list[str], title: str) -> None:
     """Give times the zone that the title of their column states, or else the text above."""
-    if stamps.offsets is not None or stamps.calendar != STANDARD or is_daily(stamps.values):
+    if stamps.offsets is not None or stamps.calendar != STANDARD:
         return
     stated = [m[1] for line in lines[:_MOST_LINES] if (m := _ZONE_KEY.search(line[:300]))]
     for text in (*re.findall(r"[(\[]([^)\]]+)", title), *stated[:1]):

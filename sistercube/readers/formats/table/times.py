@@ -29,6 +29,8 @@ _ISSUE_WORDS = words.ISSUE_WORDS | {"initial", "reference", "ref", "base"}
 _DATE_WORDS = words.TIME_WORDS - {"time", "day", "month", "period", "data", "valid", "temps"}
 _WITH_TIME = words.TIME_WORDS | words.STEP_WORDS | dates.ZONES.keys() | {"local"}
 _YEAR_FIRST = re.compile(r"(1[7-9]|2[0-2])\d\d((0\d|1[0-2])\d\d|[0-3]\d\d)")
+#: A compact date that has been through a spreadsheet or an array of floats.
+_DRESSED_DATE = re.compile(r"(1[7-9]|2[0-2])(\d{6}(\d\d){0,3}[.,]0+|(\D\d{3}){2}([.,]0+)?)")
 _YEAR_LAST = re.compile(r"\d{3,4}(1[7-9]|2[0-2])\d\d")
 
 
@@ -70,6 +72,8 @@ def find_times(table: Columns, given: list[int], notes: list[str]) -> tuple[Stam
     cells = _time_cells(table, column)
     used = [column]
     if table.options.date_format in (None, "excel") and is_number(cells[0]):
+        if _DRESSED_DATE.fullmatch(cells[0]):
+            cells = np.array([re.sub(r"[.,]0+$|\D(?=\d{3})", "", cell) for cell in cells], object)
         stamps = _from_numbers(table, column, cells, notes)
     else:
         used += _clock_columns(table, column, cells)

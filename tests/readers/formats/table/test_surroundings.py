@@ -39,6 +39,8 @@ def follow_advice(path, error, flag):
         "Date,Time,P,Q\n" + rows("%F %H:%M,{p},{q}", "h"),
         "Period\n2019-01-01,2020,3\nDate,P,Q\n" + rows("%F,{p},{q}"),
         "1998 3 14 7.5 9.5\nyear month day P Q\n" + rows("%Y %m %d {p} {q}"),
+        "Date,P,Q\n" + rows("%Y%m%d.0,{p},{q}"),
+        "Date P Q\n" + rows("20,200,1%d {p} {q}") + "\xa0\n",
         "date,Pt,Qo\n" + rows("%F,{p},{q}"),
         "date,P,qt\n" + rows("00:00 %d/%m/%Y,{p},{q}"),
     ],
