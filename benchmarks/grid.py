@@ -50,7 +50,7 @@ def by_steps(path: Path, variant: int, out: Path) -> xr.Dataset:
 
 
 def by_run(path: Path, variant: int, out: Path) -> xr.Dataset:
-    """`read` and `run`, which cut the grid into parts."""
+    """`read` and `run`, which cut the grid into batches."""
     return sc.run(sc.read(path), train=TRAIN, predict=PREDICT, variant=variant, **OPTIONS).scores
 
 

@@ -1,6 +1,7 @@
 """The work of each command, from its flags to its exit status."""
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,44 +10,57 @@ import xarray as xr
 from sistercube.cli import printing
 from sistercube.cli.flags import Flags, method_keywords, reading_keywords
 from sistercube.cli.reading import read_files, read_like
-from sistercube.cli.running import run_into_folder, venue_for
-from sistercube.cube.arrays import as_array
+from sistercube.cli.running import context_for, run_into_folder
 from sistercube.cube.faults import failed
-from sistercube.cube.names import PERIODS, QUANTILE, STATION
+from sistercube.cube.names import PERIODS
 from sistercube.cube.seeds import checked_seed
-from sistercube.cube.time import MONTHLY, span, time_step
-from sistercube.cube.units import convert
-from sistercube.errors import InputError
+from sistercube.errors import InputError, collecting_warnings
 from sistercube.pipeline import Result, load_run
+from sistercube.pipeline.batches import RunContext
 from sistercube.pipeline.comparison import compare_record
-from sistercube.pipeline.continuation import warn_of_another_scale
-from sistercube.pipeline.engine import Venue
-from sistercube.pipeline.options import Options, aggregated, prepare, require
+from sistercube.pipeline.options import Options, checked_thresholds
+from sistercube.pipeline.records import prepare_record
 from sistercube.pipeline.result import continue_run
 from sistercube.pipeline.running import run_record
 from sistercube.pipeline.tables import write_scores
+from sistercube.pipeline.verification import score_prediction
+from sistercube.progress import showing_progress
 from sistercube.readers import understand
-from sistercube.scores import score
-from sistercube.storage.folder import holds_run
+from sistercube.storage.folder import holds_run, stored_path
 from sistercube.storage.netcdf import write
 from sistercube.storage.opening import open_stored
 from sistercube.synthetic import SOURCE, synthetic_river
 
 
-def _prepared(record: xr.Dataset, flags: Flags, **keywords: Any) -> tuple[xr.Dataset, Options]:
-    options = Options(flags["model"], checked_seed(flags["seed"]), flags["step"])
+def _prepared(
+    record: xr.Dataset, flags: Flags, context: RunContext, **keywords: Any
+) -> tuple[xr.Dataset, Options, RunContext]:
+    options = Options(
+        flags["model"],
+        checked_seed(flags["seed"]),
+        flags["step"],
+        repair=flags["repair"],
+        thresholds=checked_thresholds(flags.get("threshold")),
+    )
     periods = {name: flags[name] for name in PERIODS}
-    return prepare(record, periods, options, method_keywords(flags) | keywords)
+    with collecting_warnings() as warnings:
+        record, options = prepare_record(
+            record, periods, options, method_keywords(flags) | keywords
+        )
+    return record, options, replace(context, warnings=[*context.warnings, *warnings])
 
 
 def do_run(flags: Flags) -> int:
     """``sistercube run``."""
     chosen = {"error_model": flags["error_model"]} if flags["error_model"] else {}
 
-    def work(record: xr.Dataset, venue: Venue) -> Result:
-        return run_record(*_prepared(record, flags, **chosen), venue)
+    def read(context: RunContext) -> xr.Dataset:
+        return read_files(flags["files"], reading_keywords(flags))
 
-    return run_into_folder(flags, lambda: read_files(flags["files"], reading_keywords(flags)), work)
+    def work(record: xr.Dataset, context: RunContext) -> Result:
+        return run_record(*_prepared(record, flags, context, **chosen))
+
+    return run_into_folder(flags, read, work)
 
 
 def do_demo(flags: Flags) -> int:
@@ -54,11 +68,11 @@ def do_demo(flags: Flags) -> int:
     out = Path(flags["out"])
     print(f"This demo runs on {SOURCE}.")
 
-    def work(record: xr.Dataset, venue: Venue) -> Result:
-        return run_record(*prepare(record, {}, Options("gr4j"), {}), venue)
+    def work(record: xr.Dataset, context: RunContext) -> Result:
+        return run_record(*prepare_record(record, {}, Options("gr4j"), {}), context)
 
     overwrite = flags["overwrite"] or _holds_demo(out)
-    status = run_into_folder({**flags, "overwrite": overwrite}, synthetic_river, work)
+    status = run_into_folder({**flags, "overwrite": overwrite}, lambda _: synthetic_river(), work)
     river = out / "synthetic_river.csv"
     synthetic_river().to_dataframe().rename_axis("date").to_csv(river)
     example = ["sistercube", "run", str(river), "--model", "gr4j", "--error-model", "blend"]
@@ -80,10 +94,11 @@ def _holds_demo(folder: Path) -> bool:
 def do_predict(flags: Flags) -> int:
     """``sistercube predict``."""
     earlier = load_run(flags["run_dir"])
+    in_place = flags["out"].resolve() == flags["run_dir"].resolve()
 
-    def work(record: xr.Dataset, venue: Venue) -> Result:
-        result = continue_run(earlier, record, flags["predict"], venue)
-        in_place = flags["out"].resolve() == flags["run_dir"].resolve()
+    def work(record: xr.Dataset, context: RunContext) -> Result:
+        changes = {"repair": flags["repair"], "thresholds": flags["threshold"]}
+        result = continue_run(earlier, record, flags["predict"], context, **changes)
         if in_place and result.scores["status"].size < earlier.scores["status"].size:
             raise InputError(
                 "the new input has only some of the run's stations, and writing over the run "
@@ -91,8 +106,8 @@ def do_predict(flags: Flags) -> int:
             )
         return result
 
-    flags = {**flags, "run_id": earlier.scores.attrs.get("run_id")}
-    return run_into_folder(flags, lambda: read_like(earlier.scores, flags), work)
+    flags = {**flags, "run_id": None if in_place else earlier.scores.attrs.get("run_id")}
+    return run_into_folder(flags, lambda _: read_like(earlier.scores, flags), work, repeatable=True)
 
 
 def _refuse_to_replace(flags: Flags, *names: str) -> None:
@@ -105,9 +120,10 @@ def do_compare(flags: Flags) -> int:
     """``sistercube compare``."""
     _refuse_to_replace(flags, "comparison.nc")
     names = [name.strip() for text in flags["error_model"] or () for name in text.split(",")]
-    record, options = _prepared(read_files(flags["files"], reading_keywords(flags)), flags)
-    with venue_for(flags) as venue:
-        comparison, warnings = compare_record(record, options, names or None, venue)
+    record = read_files(flags["files"], reading_keywords(flags))
+    with context_for(flags) as context, showing_progress() as progress:
+        record, options, context = _prepared(record, flags, replace(context, progress=progress))
+        comparison, warnings = compare_record(record, options, names or None, context)
     printing.show_comparison(comparison)
     printing.show_warnings(warnings)
     if flags["out"]:
@@ -118,44 +134,18 @@ def do_compare(flags: Flags) -> int:
 def do_score(flags: Flags) -> int:
     """``sistercube score``."""
     _refuse_to_replace(flags, "scores.nc", "scores.csv")
-    if flags["out"] and (flags["out"] / "fit.nc").exists():
+    if flags["out"] and stored_path(flags["out"], "fit"):
         raise InputError(
             f"{flags['out']} holds a run, with scores of its own; choose another --out"
         )
     path = flags["prediction"]
-    path = path / "prediction.nc" if path.is_dir() else path
+    if path.is_dir() and path.suffix != ".zarr":
+        path = stored_path(path, "prediction") or path / "prediction.nc"
     with open_stored(path, "a saved prediction", chunks={}) as prediction:
-        if QUANTILE not in getattr(prediction.get("predictive_quantile"), "dims", ()):
-            raise InputError(f"{path} has no predictive_quantile; give a run's prediction.nc")
-        record = read_like(prediction, flags)
-        require(record, "observed", "observations", "name them with --column observed=NAME")
-        record = aggregated(record, "monthly" if time_step(prediction) == MONTHLY else None)
-        observed = as_array(record, "observed", "the observations")
-        # Observations may have arrived for some of the stations only, or for others too.
-        if STATION in prediction.dims and STATION in observed.coords:
-            observed = observed if STATION in observed.dims else observed.expand_dims(STATION)
-            common = prediction.indexes[STATION].isin(observed.indexes[STATION])
-            prediction = prediction.isel({STATION: common}) if common.any() else prediction
-        units = prediction["predictive_quantile"].attrs.get("units")
-        if units and "units" in observed.attrs:
-            observed = convert(observed, units, area=record.get("area", prediction.get("area")))
-        scores = score(prediction, observed).compute()
-        if "mean_sister" in prediction:
-            warn_of_another_scale(observed, prediction["mean_sister"])
-        if not scores["n_observed"].any():
-            raise InputError(
-                f"no step of the prediction ({span(prediction)}) has a band and an observation, "
-                "or some are infinite; check the file of observations"
-            )
-    settings = {
-        name: prediction.attrs[name] for name in ("settings", "seed") if name in prediction.attrs
-    }
+        scores = score_prediction(prediction, read_like(prediction, flags))
     printing.show_scores(scores)
-    if "n_in_sample" in scores and scores["n_in_sample"].any():
-        count = int(scores["n_in_sample"].sum())
-        printing.show_warnings([f"{count} scored steps were used in calibration or training"])
     if flags["out"]:
-        write(scores.assign_attrs(settings), flags["out"] / "scores.nc")
+        write(scores, flags["out"] / "scores.nc")
         write_scores(scores, flags["out"] / "scores.csv")
     return 0
 

@@ -14,41 +14,52 @@ from numba.core import event
 
 from sistercube._version import __version__
 from sistercube.cli import printing
-from sistercube.cli.cluster import cannot_see, connected
+from sistercube.cli.cluster import connected
+from sistercube.cli.config import settings_text
 from sistercube.cli.flags import Flags
 from sistercube.cube.faults import failed
 from sistercube.cube.names import SISTER
-from sistercube.errors import InputError, collecting_warnings
+from sistercube.errors import InputError, Status, collecting_warnings
 from sistercube.pipeline import Result
-from sistercube.pipeline.engine import Venue
-from sistercube.pipeline.store import DiskStore
+from sistercube.pipeline.batches import RunContext
+from sistercube.pipeline.result import save_run
+from sistercube.pipeline.saving import Files, advise_on_formats, choose_formats
 from sistercube.progress import showing_progress
 from sistercube.readers import expand_paths
 from sistercube.storage.checkpoints import check_identity, checkpoints, is_unfinished
 from sistercube.storage.folder import (
+    DATASETS,
     holds_run,
+    open_run,
     refuse_earlier_run,
     refuse_foreign_files,
     refuse_input_in,
+    stored_path,
 )
 from sistercube.storage.lock import locked
-from sistercube.storage.opening import open_stored
+
+Read = Callable[[RunContext], xr.Dataset]
+Work = Callable[[xr.Dataset, RunContext], Result]
 
 # These change how a run is carried out or written, not its numbers.
-_INCIDENTAL = ("words", "out", "workers", "scheduler", "resume", "overwrite", "cubes", "no_report")
-_PATHS = ("files", "observed", "stations", "run_dir")
+_INCIDENTAL = (
+    *("words", "config", "out", "workers", "scheduler", "wait_for_workers"),
+    *("resume", "overwrite", "cubes", "no_report"),
+)
+_PATHS = ("files", "observed", "weather", "stations", "run_dir")
 
 
 def _input_paths(flags: Flags) -> list[Path]:
-    paths = [*flags.get("files", ()), *(flags.get("observed") or ()), flags.get("stations")]
+    paths = [*(flags.get("files") or ()), *(flags.get("observed") or ())]
+    paths += [flags.get("weather"), flags.get("stations")]
     return [p for path in paths if path is not None for p in expand_paths(path) if p.exists()]
 
 
-def _identity(flags: Flags) -> dict[str, str]:
+def _identity(flags: Flags, paths: list[Path]) -> dict[str, str]:
     """What must be the same for a run to be resumed."""
     content = hashlib.sha256()
-    for path in _input_paths(flags):
-        for file in sorted(p for p in (path, *path.rglob("*")) if p.is_file()):
+    for path in paths:
+        for file in sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]:
             content.update(str(file.relative_to(path.parent)).encode(errors="replace"))
             with file.open("rb") as opened:
                 content.update(hashlib.file_digest(opened, "sha256").digest())
@@ -75,78 +86,104 @@ class _CompileNotice(event.Listener):
 
 
 @contextmanager
-def venue_for(flags: Flags) -> Iterator[Venue]:
-    """A progress bar, and any cluster that the flags ask for."""
+def context_for(flags: Flags) -> Iterator[RunContext]:
+    """Any cluster that the flags ask for, and what its workers must have to be used."""
     words = [word for word in flags["words"] if word != "--resume"]
     provenance = {"command": shlex.join(["sistercube", *words])}
-    with (
-        connected(flags.get("workers"), flags.get("scheduler")) as client,
-        event.install_listener("numba:compile", _CompileNotice()),
-        showing_progress() as progress,
-    ):
-        remote = cannot_see(client, [str(path) for path in _input_paths(flags)])
-        yield Venue(provenance, progress=progress, ship_input=remote)
+    files = _input_paths(flags)
+    if flags.get("run_dir"):
+        files += filter(None, (stored_path(flags["run_dir"], name) for name in DATASETS))
+    cluster = (flags.get(name) for name in ("workers", "scheduler", "wait_for_workers"))
+    with connected(*cluster) as client, event.install_listener("numba:compile", _CompileNotice()):
+        yield RunContext(provenance, input_files=[path.absolute() for path in files], client=client)
 
 
-def _finished_already(out: Path, identity: dict[str, str], flags: Flags) -> int:
-    with open_stored(out / "prediction.nc", "a run's prediction") as prediction:
-        if flags.get("cubes") and SISTER not in prediction.dims:
+def _files_for(flags: Flags) -> Files:
+    return Files(
+        choose_formats(flags.get("format")),
+        bool(flags.get("cubes")),
+        flags.get("traces"),
+        not flags["no_report"],
+        {"settings.toml": settings_text(flags)} if flags["words"][:1] == ["run"] else {},
+    )
+
+
+def _stored_identity(out: Path) -> dict[str, str]:
+    with open_run(out, ["scores"], load=False)["scores"] as scores:
+        return dict(json.loads(scores.attrs.get("identity", "{}")))
+
+
+def _finished_already(out: Path, files: Files) -> int:
+    stored = open_run(out, ["prediction", "scores"], load=False)
+    with stored["prediction"] as prediction, stored["scores"] as scores:
+        if files.cubes and SISTER not in prediction.dims:
             raise InputError(f"the run in {out} is complete, but without cubes; use --overwrite")
-    with open_stored(out / "scores.nc", "a run's scores") as scores:
-        check_identity(out, json.loads(scores.attrs.get("identity", "{}")), identity)
         print(f"The run in {out} is complete; nothing is left to do.")
         return 3 if failed(scores["status"]).any() else 0
 
 
-def run_into_folder(
-    flags: Flags, read: Callable[[], xr.Dataset], work: Callable[[xr.Dataset, Venue], Result]
-) -> int:
-    """Read, work, write and print. Finished parts wait in the folder until all are done."""
-    with locked(Path(flags["out"])):
-        return _run_into_locked_folder(flags, read, work)
+def run_into_folder(flags: Flags, read: Read, work: Work, *, repeatable: bool = False) -> int:
+    """Read, work, write and print. Finished batches wait in the folder until all are done.
 
-
-def _run_into_locked_folder(
-    flags: Flags, read: Callable[[], xr.Dataset], work: Callable[[xr.Dataset, Venue], Result]
-) -> int:
-    out, resume = Path(flags["out"]), bool(flags.get("resume"))
-    refuse_input_in(out, _input_paths(flags))
-    written = ["record.nc", "fit.nc", "scores.nc", "scores.csv", "prediction.nc", "prediction.csv"]
-    written += ["report.html"] * (not flags["no_report"]) + ["parameters.nc"] * bool(
-        flags.get("model")
-    )
-    refuse_foreign_files(out, written)
-    if not resume and not flags["overwrite"]:
-        if is_unfinished(out):
-            raise InputError(
-                f"{out} holds an unfinished run; add --resume to finish it, or --overwrite to "
-                "start afresh"
-            )
-        refuse_earlier_run(out)
-    with collecting_warnings() as warnings:
-        record = read()
-    printing.show_warnings(warnings)
-    identity = _identity(flags)
-    if resume and not flags["overwrite"] and holds_run(out) and not is_unfinished(out):
-        return _finished_already(out, identity, flags)
-    try:
-        with checkpoints(out, identity, resume) as kept:
-            store = DiskStore(kept.path)
-            with venue_for(flags) as venue:
-                provenance = {**venue.provenance, "identity": json.dumps(identity)}
-                provenance["reading"] = record.attrs.get("reading", "{}")
-                result = work(
-                    record, replace(venue, provenance=provenance, warnings=warnings, store=store)
+    A ``repeatable`` command that finds its own result in the folder has nothing to do.
+    """
+    out, files, paths = Path(flags["out"]), _files_for(flags), _input_paths(flags)
+    resume, overwrite = bool(flags.get("resume")), flags["overwrite"]
+    with locked(out):
+        refuse_input_in(out, paths)
+        refuse_foreign_files(out, files.names(has_parameters=bool(flags.get("model"))))
+        identity = _identity(flags, paths)
+        if holds_run(out) and not is_unfinished(out):
+            if resume and not overwrite:
+                check_identity(out, _stored_identity(out), identity)
+                return _finished_already(out, files)
+            # A run that is carried on in place must not be carried on twice.
+            in_place = out.resolve() == Path(flags.get("run_dir") or "").resolve()
+            if repeatable and (in_place or not overwrite) and _stored_identity(out) == identity:
+                return _finished_already(out, files)
+        if not resume and not overwrite:
+            if is_unfinished(out):
+                raise InputError(
+                    f"{out} holds an unfinished run; add --resume to finish it, or --overwrite to "
+                    "start afresh"
                 )
-            # The cluster is let go first: only this process can see the parts on disk.
+            refuse_earlier_run(out)
+        try:
+            return _carry_out(flags, files, identity, read, work)
+        except BaseException as error:
+            if not isinstance(error, InputError) and is_unfinished(out):
+                printing.note(f"Finished work is kept in {out}; add --resume to do the rest.")
+            raise
+
+
+def _carry_out(flags: Flags, files: Files, identity: dict[str, str], read: Read, work: Work) -> int:
+    out = Path(flags["out"])
+    with context_for(flags) as context:
+        context = replace(context, regions="zarr" in files.formats)
+        with collecting_warnings() as warnings:
+            record = read(context)
+        printing.show_warnings(warnings)
+        if advice := advise_on_formats(record, files.formats):
+            printing.note(advice)
+        provenance = {
+            **context.provenance,
+            "identity": json.dumps(identity),
+            "reading": record.attrs.get("reading", "{}"),
+        }
+        with checkpoints(out, identity, bool(flags.get("resume"))) as kept:
+            context = replace(
+                context, provenance=provenance, warnings=warnings, checkpoints=kept.path.absolute()
+            )
+            with showing_progress() as progress:
+                result = work(record, replace(context, progress=progress))
             printing.note("Writing ...")
-            report = not flags["no_report"]
-            result.save(out, bool(flags.get("cubes")), report=report, overwrite=True)
+            save_run(result, out, files, overwrite=True, context=context)
             printing.show_result(result)
-    except BaseException as error:
-        if not isinstance(error, InputError) and is_unfinished(out):
-            printing.note(f"Finished work is kept in {out}; add --resume to do the rest.")
-        raise
+            status = result.scores["status"]
+            kept.keep = bool((status == Status.FAILED).any())
     printing.show_warnings([text for text in result.warnings if text not in warnings])
-    print(f"\nWrote {out}." + (f" Open {out / 'report.html'} to see the bands." if report else ""))
-    return 3 if failed(result.scores["status"]).any() else 0
+    if kept.keep:
+        printing.note("Some failures may not recur; add --resume to try those problems again.")
+    report = f" Open {out / 'report.html'} to see the bands." * files.report
+    print(f"\nWrote {out}.{report}")
+    return 3 if failed(status).any() else 0

@@ -1,10 +1,12 @@
 """Hand lazy results to the calling process one at a time, under any Dask scheduler."""
 
+import asyncio
 import sys
 import threading
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent import futures
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from itertools import islice
 from typing import Any
@@ -16,6 +18,10 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 
 Consumer = Callable[[int, Any], None]
+#: The Dask setting for how many seconds a cluster may be without workers, or its scheduler silent.
+WAIT_SETTING = "sistercube.wait-for-workers"
+_WAIT_SECONDS = 60
+_POLL_SECONDS = 0.5
 
 _inside_task: ContextVar[bool] = ContextVar("inside_task", default=False)
 
@@ -51,16 +57,92 @@ def active_client() -> Any:
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
 
-def stream(tasks: Iterable[Delayed], consume: Consumer, *, independent: bool = False) -> None:
+def computing_here() -> AbstractContextManager[Any]:
+    """A context in which Dask computes in this process, even if a cluster is active."""
+    elsewhere = active_client() is not None or get_scheduler() is dask.multiprocessing.get
+    return dask.config.set(scheduler="threads") if elsewhere else nullcontext()
+
+
+class ClusterError(OSError):
+    """The cluster cannot do the work: it has no workers, or its scheduler is lost."""
+
+
+class ClusterWatch:
+    """Waits for a cluster's results, and gives up where Dask would wait for ever."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        self.limit = float(dask.config.get(WAIT_SETTING, _WAIT_SECONDS))
+        self._address = client.scheduler.address if client.scheduler else "its address"
+        self._threads: dict[str, int] = {}
+        self._polled = -float("inf")
+        self._staffed = time.monotonic()
+        self._had_workers = False
+
+    def workers(self) -> dict[str, int]:
+        """The number of threads of each worker, by address."""
+        if self.client.status != "running":
+            raise self.lost()
+        if time.monotonic() - self._polled > _POLL_SECONDS:
+            try:
+                self._threads = self.client.nthreads(callback_timeout=self.limit)
+            except (OSError, RuntimeError, futures.CancelledError):
+                raise self.lost() from None
+            self._polled = time.monotonic()
+        return self._threads
+
+    def require(self, usable: Collection[str], detail: str = "") -> None:
+        """Raise once there has been no usable worker for too long."""
+        # Workers that this process has asked of a batch system may be in its queue for hours.
+        queued = not self._had_workers and getattr(self.client.cluster, "plan", None)
+        self._had_workers |= bool(usable)
+        if usable or queued:
+            self._staffed = time.monotonic()
+        elif time.monotonic() - self._staffed > self.limit:
+            fault = (
+                f"all workers of the cluster at {self._address} are gone, and none came back"
+                if self._had_workers
+                else f"no worker joined the cluster at {self._address}"
+            )
+            raise ClusterError(
+                f"{fault} within {self.limit:g} s{detail}. Start workers, or wait longer with "
+                f"--wait-for-workers SECONDS (the Dask setting {WAIT_SETTING!r})"
+            )
+
+    def lost(self) -> ClusterError:
+        """The error for a scheduler that has gone."""
+        return ClusterError(
+            f"the connection to the Dask scheduler at {self._address} was lost; start it again, "
+            "or compute on this machine"
+        )
+
+    def fetch(self, future: Any) -> futures.Future[Any]:
+        """A Dask future's value, fetched in the background so that waiting for it has a limit."""
+
+        async def value() -> Any:
+            return await future
+
+        return asyncio.run_coroutine_threadsafe(value(), self.client.loop.asyncio_loop)
+
+    def wait(self, fetching: Collection[futures.Future[Any]]) -> set[futures.Future[Any]]:
+        """Wait a moment for any of the values, and give those that have come."""
+        if not fetching:
+            time.sleep(_POLL_SECONDS)
+        done = futures.wait(fetching, _POLL_SECONDS, futures.FIRST_COMPLETED).done
+        if any(f.cancelled() or isinstance(f.exception(), futures.CancelledError) for f in done):
+            raise self.lost()
+        return done
+
+
+def stream(tasks: Iterable[Delayed], consume: Consumer) -> None:
     """Compute the tasks, and call ``consume(position, value)`` here as each one finishes.
 
     Calls never overlap, and a value is dropped after its call, so the whole is never in memory.
-    Workers need not share a disk with this process. Tasks that are ``independent`` share no work,
-    so a cluster is given only a few ahead: the data that they carry then never piles up.
+    Workers need not share a disk with this process.
     """
     client, numbered = active_client(), enumerate(tasks)
     if client is not None:
-        _stream_from_cluster(client, numbered, consume, independent)
+        _stream_from_cluster(client, list(tasks), consume)
     elif get_scheduler() is dask.multiprocessing.get:
         while batch := dict(islice(numbered, 4 * CPU_COUNT)):
             for position, value in zip(batch, dask.compute(*batch.values()), strict=True):
@@ -85,35 +167,28 @@ def _stream_here(tasks: Iterator[tuple[int, Delayed]], consume: Consumer) -> Non
             stopped.set()
 
 
-def _stream_from_cluster(
-    client: Any, tasks: Iterator[tuple[int, Delayed]], consume: Consumer, independent: bool
-) -> None:
+def _stream_from_cluster(client: Any, tasks: list[Delayed], consume: Consumer) -> None:
     from distributed import as_completed
 
-    finished = as_completed(loop=client.loop)
+    watch = ClusterWatch(client)
+    # Equal tasks share a future.
     pending: dict[Any, tuple[Any, list[int]]] = {}
-
-    def submit() -> None:
-        room = 2 * sum(client.nthreads().values()) + 2 - len(pending) if independent else None
-        batch = dict(islice(tasks, None if room is None else max(room, 0)))
-        with warnings.catch_warnings():
-            if independent:  # Their data travels in the graph so that it outlives any worker.
-                warnings.filterwarnings("ignore", "Sending large graph")
-            futures = client.compute(list(batch.values())) if batch else []
-        for position, future in zip(batch, futures, strict=True):
-            if future.key not in pending:
-                pending[future.key] = (future, [])
-                finished.add(future)
-            pending[future.key][1].append(position)
-
+    for position, future in enumerate(client.compute(tasks)):
+        pending.setdefault(future.key, (future, []))[1].append(position)
+    finished = as_completed([future for future, _ in pending.values()], loop=client.loop)
     try:
-        submit()
-        for future in finished:
-            value = future.result()
+        while pending:
+            watch.require(watch.workers())
+            if not finished.has_ready():
+                time.sleep(0.005)
+                continue
+            future = next(finished)
+            value = watch.fetch(future)
+            while not watch.wait([value]):
+                watch.require(watch.workers())
             for position in pending.pop(future.key)[1]:
-                consume(position, value)
+                consume(position, value.result())
             future.release()
-            submit()
     finally:
         for future, _ in pending.values():
             future.release()

@@ -3,38 +3,49 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import PERIODS, QUANTILE, SISTER, TIME, describe, problem_dims
-from sistercube.cube.periods import PeriodLike, period_mask
+from sistercube.cube.folds import number_years, year_folds
+from sistercube.cube.forecasts import at_valid_times, issues_as_time
+from sistercube.cube.names import (
+    ISSUE_TIME,
+    LEAD_TIME,
+    PERIODS,
+    QUANTILE,
+    SISTER,
+    TIME,
+    describe,
+    problem_dims,
+)
+from sistercube.cube.periods import Period, PeriodLike
 from sistercube.cube.problems import Output, map_problems
 from sistercube.cube.seeds import checked_seed
-from sistercube.cube.time import is_dated, label, water_years
-from sistercube.errors import InputError, Status
-from sistercube.pipeline.engine import Venue, carry_out
-from sistercube.pipeline.job import (
-    Groups,
-    RunJob,
-    calibrated,
-    fitted_on,
-    held,
-    period_of,
-    predicted,
-    sisters_of,
-)
-from sistercube.pipeline.options import Options, prepare
-from sistercube.pipeline.result import tell
+from sistercube.cube.time import is_dated, water_years
+from sistercube.errors import InputError, Status, collecting_warnings
+from sistercube.kernels.pinball import pinball_loss
+from sistercube.pipeline.batches import Groups, RunContext, run_step
+from sistercube.pipeline.options import Options
+from sistercube.pipeline.records import prepare_record
+from sistercube.pipeline.result import issue_warnings
 from sistercube.pipeline.running import sister_count
-from sistercube.pipeline.schedule import check_periods
+from sistercube.pipeline.schedule import (
+    check_periods,
+    for_all,
+    mask_of,
+    observed_steps,
+    period_axis,
+)
+from sistercube.pipeline.stages import RunJob, calibrate, fit_errors, period_texts, predict_bands
 from sistercube.progress import Progress, showing_progress, silent
 from sistercube.scores import score
 
 ERROR_MODEL = "error_model"
 _USUAL = ("quantile", "linear", "forest", "blend")
+_USUAL_FOR_FORECASTS = ("quantile", "linear", "forecast")
 _FOLDS = 4
 
 
@@ -48,6 +59,7 @@ def compare(
     predict: PeriodLike = None,
     seed: int = 0,
     step: str | None = None,
+    repair: bool = False,
     progress: bool = False,
     **options: Any,
 ) -> xr.Dataset:
@@ -59,11 +71,12 @@ def compare(
 
     Parameters
     ----------
-    data, model, calibrate, train, predict, seed, step, progress, **options
+    data, model, calibrate, train, predict, seed, step, repair, progress, **options
         As in `run`.
     error_models
         Names or instances, or a mapping from labels to them. A value of the mapping may also be a
-        dictionary of `fit` keywords. By default quantile, linear, forest and blend.
+        dictionary of `fit` keywords. By default quantile, linear, forest and blend, and for
+        forecasts quantile, linear and forecast.
 
     Returns
     -------
@@ -84,34 +97,36 @@ def compare(
     'quantile'
     """
     periods = dict(zip(PERIODS, (calibrate, train, predict), strict=True))
-    record, prepared = prepare(data, periods, Options(model, checked_seed(seed), step), options)
+    if "error_model" in options:
+        raise InputError("compare takes several error models; list them as error_models=")
+    chosen = Options(model, checked_seed(seed), step, repair=repair)
+    with collecting_warnings() as earlier:
+        record, chosen = prepare_record(data, periods, chosen, options)
     with showing_progress() if progress else nullcontext(silent) as shown:
-        venue = Venue({"command": "sistercube.compare(data)"}, progress=shown)
-        comparison, warnings = compare_record(record, prepared, error_models, venue)
-    tell(warnings)
+        context = RunContext({"command": "sistercube.compare(data)"}, earlier, shown)
+        comparison, warnings = compare_record(record, chosen, error_models, context)
+    issue_warnings(warnings)
     return comparison
 
 
 def compare_record(
-    record: xr.Dataset, options: Options, error_models: Any, venue: Venue
+    record: xr.Dataset, options: Options, error_models: Any, context: RunContext
 ) -> tuple[xr.Dataset, list[str]]:
     """Do the work of `compare` on a prepared record, and give its warnings too."""
-    if "error_model" in options.fitting:
-        raise InputError("compare takes several error models; list them as error_models=")
     check_periods(record)
-    job = _CompareJob(
-        options, _candidates(_USUAL if error_models is None else error_models, options)
-    )
-    groups, warnings = carry_out(
-        job,
+    usual = _USUAL_FOR_FORECASTS if ISSUE_TIME in record.dims else _USUAL
+    candidates = _candidates(usual if error_models is None else error_models, options)
+    outcome = run_step(
+        _CompareJob(options, candidates=candidates),
         {"record": record},
-        venue,
+        context,
         n_sisters=sister_count(record, options),
         calibrating=options.model is not None,
     )
-    settings = options.recorded() | {ERROR_MODEL: list(job.candidates)}
-    attrs = {"title": "sistercube comparison", "settings": json.dumps(settings), **venue.provenance}
-    return groups["scores"].assign_attrs(attrs), warnings
+    settings = json.dumps(options.recorded() | {ERROR_MODEL: list(candidates)})
+    attrs = {"title": "sistercube comparison", "settings": settings, **context.provenance}
+    scores = outcome.groups["scores"].assign(message=outcome.message.variable)
+    return scores.assign_attrs(attrs), [*outcome.failures, *context.warnings, *outcome.warnings]
 
 
 def _candidates(given: Any, options: Options) -> dict[str, Options]:
@@ -128,52 +143,47 @@ def _candidates(given: Any, options: Options) -> dict[str, Options]:
 
 @dataclass(frozen=True)
 class _CompareJob(RunJob):
-    candidates: Mapping[str, Options]
+    """Calibrate and simulate once, and try each candidate on each block of years."""
 
-    def _folds(self, record: xr.Dataset) -> list[xr.DataArray]:
-        """The steps of each block of whole years, for each problem."""
-        period = period_of(record, "train")
-        usable = period_mask(period, record, "train period").variable
-        if period is None:  # A rehearsal, in which one block shows the form.
-            return [xr.DataArray(usable, {TIME: record[TIME].variable})]
-        usable = usable & record["observed"].variable.notnull()
+    candidates: Mapping[str, Options] = field(default_factory=dict)
+
+    @property
+    def together(self) -> tuple[str, ...]:
+        return tuple({dim for options in self.candidates.values() for dim in options.together})
+
+    def prepare(self, inputs: Groups) -> Groups:
+        """Choose the periods, and number the blocks of years."""
+        prepared = super().prepare(inputs)
+        record = prepared["record"]
+        time = record.indexes[period_axis(record)].rename(TIME)
+        observed = observed_steps(record, self.together).transpose(period_axis(record), ...)
+        observed = xr.Variable((TIME, *observed.dims[1:]), observed.data)
+        usable = mask_of(record, "train").variable & observed
+        start = self.options.fitting.get("water_year_start", 10)
+        year = water_years(time, start) if is_dated(time) else np.arange(len(time))
         found = map_problems(
-            self._number_folds,
-            {"usable": xr.DataArray(usable), "year": xr.DataArray(self._years(record), dims=TIME)},
-            {"fold": Output({TIME: record.sizes[TIME]}, "int8", fill=-1)},
+            _number_folds,
+            {"usable": xr.DataArray(usable), "year": xr.DataArray(year, dims=TIME)},
+            {"fold": Output({TIME: len(time)}, "int8", fill=-1)},
             problems=problem_dims(xr.DataArray(usable)),
-            coords={TIME: record[TIME].variable},
-        )["fold"]
-        if found.max() < 0:
+            coords={TIME: time},
+        )
+        if found["fold"].max() < 0:
             raise InputError("the train periods are too short to compare on", Status.NO_DATA)
-        return [found == number for number in range(int(found.max()) + 1)]
+        return prepared | {"folds": found}
 
-    def _years(self, record: xr.Dataset) -> np.ndarray:
-        if not is_dated(record):
-            return np.arange(record.sizes[TIME])
-        return water_years(record, self.options.fitting.get("water_year_start", 10))
-
-    @staticmethod
-    def _number_folds(usable: np.ndarray, year: np.ndarray) -> dict[str, np.ndarray]:
-        years, which, counts = np.unique(year[usable], return_inverse=True, return_counts=True)
-        # A year goes to the block in which its middle falls, so a stub joins its neighbour.
-        blocks = min(_FOLDS, int((2 * counts >= counts.max(initial=0)).sum()))
-        if blocks < 2:
-            raise InputError(
-                "compare holds out whole water years, and the train period has observations in "
-                "fewer than two; lengthen it",
-                Status.TOO_FEW_OBSERVATIONS if len(years) else Status.NO_DATA,
-            )
-        block = ((np.cumsum(counts) - counts / 2) * blocks // counts.sum()).astype(int)
-        fold = np.full(len(usable), -1)
-        fold[usable] = np.unique(block, return_inverse=True)[1][which]
-        return {"fold": fold}
+    def blank(self, inputs: Groups) -> Groups:
+        record = inputs["record"]
+        time = record.indexes[period_axis(record)].rename(TIME)
+        one = xr.Dataset({"fold": (TIME, np.zeros(len(time), "int8"))}, {TIME: time})
+        return super().blank(inputs) | {"folds": one}
 
     def __call__(self, inputs: Groups, progress: Progress) -> Groups:
-        record = inputs["record"]
-        folds = self._folds(record)
-        parameters = calibrated(record, self.options, progress)
-        sisters = held(sisters_of(record, parameters, self.options), record, progress)
+        record, numbers = inputs["record"], inputs["folds"]["fold"].reset_coords(drop=True)
+        folds = [numbers == number for number in range(int(numbers.max()) + 1)]
+        if self.options.model is not None:
+            inputs = inputs | {"parameters": calibrate(record, self.options, progress)}
+        sisters, _ = self.sisters(inputs, mask_of(record, "train"), progress)
         bands, statuses = [], []
         for name, options in self.candidates.items():
             progress(f"Trying {name}")
@@ -185,27 +195,49 @@ class _CompareJob(RunJob):
             raise InputError("the error models must be compared at the same levels")
         together = xr.concat(bands, ERROR_MODEL, join="exact", combine_attrs="override")
         together = together.assign_coords({ERROR_MODEL: list(self.candidates)})
-        scores = _ranked(together, record["observed"].sel({TIME: together[TIME]}))
+        observed = record["observed"]
+        if ISSUE_TIME in record.dims:
+            observed = at_valid_times(observed, sisters, "the observations", "the forecasts")
+        scores = _ranked(together, _along_time(observed).sel({TIME: together[TIME]}))
         worst = xr.Variable.concat(statuses, "try").max("try")
         scores["status"] = scores["status"].copy(data=worst.set_dims(scores["status"].sizes).data)
-        texts = record["train"].variable
-        scores["train_period"] = (texts.dims, texts.data, describe("train period"))
-        return {"scores": scores}
+        return {"scores": scores.assign(train_period=period_texts(record, "train"))}
+
+
+def _along_time(array: xr.DataArray) -> xr.DataArray:
+    """Forecasts are compared as series along their issues."""
+    return issues_as_time(array) if ISSUE_TIME in array.dims else array
+
+
+def _number_folds(usable: np.ndarray, year: np.ndarray) -> dict[str, np.ndarray]:
+    number = number_years(year[usable])
+    if number.max(initial=0) < 1:
+        raise InputError(
+            "compare holds out whole water years, and the train period has observations in "
+            "fewer than two; lengthen it",
+            Status.TOO_FEW_OBSERVATIONS if len(number) else Status.NO_DATA,
+        )
+    fold = np.full(len(usable), -1)
+    fold[usable] = year_folds(number, _FOLDS, consecutive=True)
+    return {"fold": fold}
 
 
 def _held_out(
     sisters: xr.DataArray, record: xr.Dataset, fold: xr.DataArray, options: Options
 ) -> tuple[xr.DataArray, xr.Variable]:
     """The bands of one block, from error models that did not see its observations."""
-    observed = record["observed"]
-    hidden = observed.copy(
-        data=observed.variable.where(~fold.variable).transpose(*observed.dims).data
-    )
-    fitted = fitted_on(sisters, record.assign(observed=hidden), options)
-    steps = record.indexes[TIME][fold.any([d for d in fold.dims if d != TIME]).values]
-    block = record.assign_coords(predict=f"{label(steps[0])}:{label(steps[-1])}")
-    prediction = predicted(fitted, sisters, block, options)
-    bands = prediction["predictive_quantile"].drop_vars(PERIODS, errors="ignore")
+    observed, time = record["observed"], fold.indexes[TIME]
+    steps = np.flatnonzero(fold.any([dim for dim in fold.dims if dim != TIME]).values)
+    hidden = fold.variable
+    if ISSUE_TIME in record.dims:  # All that the block's issues are verified against.
+        issues, own = xr.Variable(TIME, time).where(hidden), record[TIME].variable
+        last = issues.max(TIME) + record[LEAD_TIME].values[-1]
+        hidden = (own >= issues.min(TIME)) & (own <= last)
+    kept = observed.variable.where(~hidden).transpose(*observed.dims)
+    fitted = fit_errors(sisters, record.assign(observed=observed.copy(data=kept.data)), options)
+    block = record.assign_coords(predict=for_all(Period.between(time, steps[0], steps[-1])))
+    prediction = predict_bands(fitted, sisters, block, options)
+    bands = _along_time(prediction["predictive_quantile"].drop_vars(PERIODS, errors="ignore"))
     return bands.where(fold), prediction["status"].variable
 
 
@@ -213,8 +245,9 @@ def _ranked(bands: xr.DataArray, observed: xr.DataArray) -> xr.Dataset:
     # Only the steps that every error model has a band for, so that all face the same days.
     bands = bands.where(bands.notnull().all([ERROR_MODEL, QUANTILE]))
     scores = score(bands, observed)[["coverage", "width", "interval_score"]]
-    miss = observed.variable - bands.variable
-    loss = (miss * (bands[QUANTILE].variable - (miss < 0))).mean(QUANTILE, skipna=False)
+    excess, probability = observed.variable - bands.variable, bands[QUANTILE].variable
+    loss = xr.apply_ufunc(pinball_loss, excess, probability, dask="parallelized")
+    loss = loss.mean(QUANTILE, skipna=False)
     each = {ERROR_MODEL: bands.sizes[ERROR_MODEL]}
     tested = map_problems(
         _test,

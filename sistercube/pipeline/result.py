@@ -2,33 +2,57 @@
 
 import json
 import os
-import uuid
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import SISTER, TIME, describe, in_order, problem_dims
+from sistercube.cube.align import match_problems
+from sistercube.cube.chunks import HELD_BYTES
+from sistercube.cube.execution import computing_here
+from sistercube.cube.forecasts import with_valid_time
+from sistercube.cube.names import ISSUE_TIME, SISTER, SISTERS, TIME, in_order, problem_dims
 from sistercube.cube.periods import PeriodLike
 from sistercube.errors import InputError, collecting_warnings, warn
 from sistercube.hydrology import resolve_model
 from sistercube.hydrology.models import MODELS
-from sistercube.method import Fit, load_fit
-from sistercube.method.fitted import check_savable, settings_of
+from sistercube.hydrology.repair import REPAIRS
+from sistercube.method import Fit, findings
+from sistercube.method.fitted import check_savable, restore_fit, settings_of
 from sistercube.method.prediction import CUBES
-from sistercube.pipeline.continuation import ContinuationJob, continuation_inputs, with_failed_kept
-from sistercube.pipeline.engine import Venue, carry_out
-from sistercube.pipeline.job import Groups, cubes_of
-from sistercube.pipeline.options import Options
-from sistercube.pipeline.tables import write_prediction, write_scores
-from sistercube.storage.folder import refuse_earlier_run, replacing_run
-from sistercube.storage.netcdf import write
-from sistercube.storage.opening import open_stored
+from sistercube.pipeline.batches import SISTERS_GROUP, Groups, Outcome, RunContext, run_step
+from sistercube.pipeline.continuation import (
+    ContinuationJob,
+    continuation_inputs,
+    keep_failed_records,
+)
+from sistercube.pipeline.options import Options, checked_thresholds
+from sistercube.pipeline.saving import Files, choose_formats, write_run
+from sistercube.pipeline.schedule import mask_of, parse_each, period_axis
+from sistercube.pipeline.stages import make_sisters, observed_attrs, predict_bands
+from sistercube.report import hindcast_scores
+from sistercube.storage.folder import open_run
 
+# The variables of record.nc that hold the model's state.
+_STATE = ("stores", "resumes_at", "warmup_left")
 _MOST_TOLD = 70
+
+
+@dataclass(frozen=True, eq=False)
+class RunData:
+    """What a `Result` holds beside its public attributes."""
+
+    #: The prediction without the cubes, whose graph takes time to build.
+    bands: xr.Dataset
+    #: What it takes to carry on: the record, and the state that a built-in model had near its end.
+    record: xr.Dataset
+    state: xr.Dataset | None
+    options: Options
+    cubes: Callable[[], xr.Dataset] | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,31 +76,47 @@ class Result:
     fit: Fit
     scores: xr.Dataset
     warnings: tuple[str, ...]
-    _bands: xr.Dataset
-    _record: xr.Dataset
-    _options: Options
-    _cubes: Callable[[], xr.Dataset] | None = field(default=None)
+    _data: RunData
 
     def __repr__(self) -> str:
-        sizes = {**self.fit.dataset.sizes, **self._bands.sizes}
-        dims = (SISTER, TIME, *problem_dims(self._bands))
+        bands = self._data.bands["predictive_quantile"]
+        sizes = {SISTER: json.loads(self.scores.attrs["settings"])["n_sisters"], **bands.sizes}
+        dims = dict.fromkeys((SISTER, bands.dims[0], *problem_dims(bands)))
         return f"<sistercube.Result: {', '.join(f'{dim}: {sizes[dim]}' for dim in dims)}>"
 
     @cached_property
     def prediction(self) -> xr.Dataset:
         """What `Fit.predict` gives, with `observed`. Only the per-sister cubes are still lazy."""
-        if self._cubes is None:
-            return self._bands
-        with collecting_warnings():  # The run has told of them.
-            cubes = self._cubes()
+        bands = self._data.bands
+        if self._data.cubes is None:
+            return bands
+        with collecting_warnings(), findings.silenced():  # The run has told of them.
+            cubes = self._data.cubes()
         variables = {name: cubes[name].variable for name in CUBES}
-        return in_order(self._bands.assign(variables).assign_coords({SISTER: cubes[SISTER]}))
+        return bands.assign(variables).assign_coords({SISTER: cubes[SISTER].variable})
 
-    def predict(self, data: xr.Dataset, *, period: PeriodLike = None) -> "Result":
+    def predict(
+        self,
+        data: xr.Dataset,
+        *,
+        period: PeriodLike = None,
+        repair: bool = False,
+        thresholds: float | Sequence[float] | None = None,
+    ) -> "Result":
         """Apply the parameters and the fit to new input, which needs no observations.
 
         Input that continues the run's record gives the numbers of one unbroken run. Other input
-        must bring its own warm-up. The new result can be continued in its turn.
+        must bring its own warm-up. The new result can be continued in its turn. A run on forecasts
+        takes new issues, with whatever the gauge has recorded; new observations replace saved ones.
+
+        Parameters
+        ----------
+        data
+            A record like the run's.
+        period
+            The steps or issues to predict. By default, all that are new.
+        repair, thresholds
+            As in `run`. By default, as the run had them.
 
         Examples
         --------
@@ -86,8 +126,9 @@ class Result:
         >>> result.predict(river.sel(time="2008-01").drop_vars("observed"))
         <sistercube.Result: sister: 50, time: 31>
         """
-        result = continue_run(self, data, period, Venue({"command": "result.predict(data)"}))
-        tell(result.warnings)
+        context = RunContext({"command": "result.predict(data)"})
+        result = continue_run(self, data, period, context, repair=repair, thresholds=thresholds)
+        issue_warnings(result.warnings)
         return result
 
     def save(
@@ -95,6 +136,7 @@ class Result:
         folder: str | os.PathLike[str],
         cubes: bool = False,
         *,
+        format: str | Iterable[str] | None = None,
         report: bool = True,
         overwrite: bool = False,
     ) -> None:
@@ -107,40 +149,30 @@ class Result:
             parameters.nc if there was a model, and report.html.
         cubes
             Also write the per-sister variables to prediction.nc. They are large.
+        format
+            One or several of ``"netcdf"``, ``"zarr"``, ``"csv"`` and ``"pi-xml"``. Zarr stores such
+            as prediction.zarr take the place of the NetCDF files and prediction.csv, unless those
+            are named too. PI-XML adds prediction.xml.
         report
             Write report.html.
         overwrite
             Replace a run that the folder holds.
         """
-        check_savable(settings_of(self.fit))
-        if not overwrite:
-            refuse_earlier_run(Path(folder))
-        if cubes and CUBES[0] not in self.prediction:
-            raise InputError("this run was saved without cubes; predict again to get them")
-        bands = self.prediction if cubes else self._bands.drop_dims(SISTER, errors="ignore")
-        datasets = {"prediction": bands, "scores": self.scores, "fit": self.fit.dataset}
-        datasets |= {"record": self._record, "parameters": self.parameters}  # type: ignore[dict-item]
-        stamp = {name: self._bands.attrs[name] for name in ("command", "source", "seed")}
-        stamp["run_id"] = uuid.uuid4().hex
-        with replacing_run(Path(folder)) as staging:
-            for name, dataset in datasets.items():
-                if dataset is not None:
-                    padded = name in ("fit", "record")
-                    write(dataset.assign_attrs(stamp), staging / f"{name}.nc", compress=padded)
-            write_prediction(self._bands, staging / "prediction.csv")
-            write_scores(self.scores, staging / "scores.csv")
-            if report:
-                from sistercube.report import write_report
+        files = Files(choose_formats(format), cubes, report=report)
+        save_run(self, Path(folder), files, overwrite=overwrite)
 
-                write_report(staging)
+
+def data_of(result: Result) -> RunData:
+    """The inside of a result, for use within the package."""
+    return result._data
 
 
 def bands_of(result: Result) -> xr.Dataset:
-    """A result's prediction without the cubes, whose graph takes time to build."""
-    return result._bands
+    """A result's prediction without the cubes."""
+    return result._data.bands
 
 
-def tell(warnings: Sequence[str]) -> None:
+def issue_warnings(warnings: Sequence[str]) -> None:
     """Issue a run's warnings in the caller's process."""
     for message in warnings[:_MOST_TOLD]:
         warn(message)
@@ -148,72 +180,155 @@ def tell(warnings: Sequence[str]) -> None:
         warn(f"{len(warnings) - _MOST_TOLD} more warnings are in the result's scores['message']")
 
 
-def source_of(record: xr.Dataset) -> str:
-    """What a record says of where it is from."""
-    return str(record.attrs.get("source", "a record given in Python"))
-
-
 def make_result(
-    groups: Groups,
+    outcome: Outcome,
     fitted: Fit,
-    observed: xr.DataArray,
+    record: xr.Dataset,
     options: Options,
     attrs: Mapping[str, Any],
-    warnings: Sequence[str],
-    cubes: Callable[[], xr.Dataset],
+    context: RunContext,
+    joined: Callable[[], xr.Dataset] | None = None,
 ) -> Result:
-    """A `Result` from an assembled outcome, with what its files say of the run."""
-    attrs = {**attrs, "seed": options.seed, "warnings": json.dumps(list(warnings))}
-    bands = groups["prediction"].assign_attrs(attrs)
-    observed = observed.sel({TIME: slice(*bands.indexes[TIME][[0, -1]])})
-    described = describe("observed discharge", bands["predictive_quantile"].attrs.get("units"))
-    bands["observed"] = (observed.dims, observed.data.copy(), described)
-    record = groups["record"].copy()
-    record.attrs = {**attrs, "title": "what a sistercube run needs to be continued"}
-    scores = groups["scores"].assign_attrs(attrs, title="sistercube scores")
-    parameters = groups.get("parameters")
-    return Result(
-        parameters, fitted, scores, tuple(warnings), in_order(bands), record, options, cubes
+    """A `Result` from the outcome for a record, with what its files say of the run.
+
+    ``joined`` gives the record that the sisters were made from, if that is another.
+    """
+    groups = outcome.groups
+    found = findings.messages(groups["prediction"])
+    warnings = tuple(
+        dict.fromkeys([*outcome.failures, *context.warnings, *outcome.warnings, *found])
     )
+    attrs = {
+        **attrs,
+        **{name: record.attrs[name] for name in (REPAIRS,) if name in record.attrs},
+        "source": str(record.attrs.get("source", "a record given in Python")),
+        **context.provenance,
+        "seed": options.seed,
+        "warnings": json.dumps(warnings),
+    }
+    bands = groups["prediction"].assign_attrs(attrs)
+    if ISSUE_TIME in bands.dims:
+        bands = with_valid_time(bands)
+    else:
+        observed = record["observed"].sel({TIME: slice(*bands.indexes[TIME][[0, -1]])}).variable
+        if not context.regions and observed.nbytes <= HELD_BYTES:
+            with computing_here():
+                observed = observed.compute().copy()
+        described = observed_attrs(bands["predictive_quantile"])
+        bands["observed"] = in_order(
+            xr.DataArray(observed.data, dims=observed.dims, attrs=described)
+        )
+    kept = groups["record"].copy()
+    kept.attrs = {**attrs, "title": "what a sistercube run needs to be continued"}
+    scores = groups["scores"].assign(message=_with_findings(outcome.message.variable, bands))
+    scores = scores.assign_attrs(attrs, title="sistercube scores")
+    cubes = partial(_cubes, groups, fitted, joined or record.copy, options)
+    data = RunData(bands, kept, groups.get("state"), options, cubes)
+    return Result(groups.get("parameters"), fitted, scores, warnings, data)
 
 
-def continue_run(earlier: Result, data: Any, period: PeriodLike, venue: Venue) -> Result:
+def _with_findings(message: xr.Variable, bands: xr.Dataset) -> xr.Variable:
+    """Each problem's message, with a line for each of its findings."""
+    units = bands["predictive_quantile"].attrs.get("units")
+    encoded = bands["findings"].variable.set_dims(message.sizes).values
+    texts = message.values.copy()
+    for index in map(tuple, np.argwhere(encoded != "")):
+        lines = [findings.explain(one, units) for one in findings.decode(encoded[index])]
+        texts[index] = "\n".join(filter(None, [texts[index], *lines]))
+    return message.copy(data=texts)
+
+
+def _cubes(
+    groups: Groups, fitted: Fit, get_record: Callable[[], xr.Dataset], options: Options
+) -> xr.Dataset:
+    """The lazy per-sister variables that go with a whole run's bands."""
+    periods = parse_each(groups["scores"]["predict_period"].variable)
+    record = get_record().assign_coords(predict=periods)
+    axis = period_axis(record)
+    if SISTERS_GROUP in groups:
+        sisters = groups[SISTERS_GROUP][SISTERS]
+        record = record.sel({axis: sisters.indexes[axis]})
+    else:
+        given = {n: groups[n].compute(scheduler="synchronous") for n in groups if n == "parameters"}
+        sisters, _ = make_sisters({"record": record, **given}, options, mask_of(record, "predict"))
+    cubes = predict_bands(fitted, sisters, record, options, cubes=True)[list(CUBES)]
+    return cubes.reset_coords(drop=True).reindex({axis: groups["prediction"].indexes[axis]})
+
+
+def continue_run(
+    earlier: Result,
+    data: Any,
+    period: PeriodLike,
+    context: RunContext,
+    *,
+    repair: bool = False,
+    thresholds: Any = None,
+) -> Result:
     """Do the work of `Result.predict`, without issuing its warnings."""
-    options, settings = earlier._options, settings_of(earlier.fit)
-    saved = {"saved": earlier._record, "fit": earlier.fit.dataset}
-    if earlier.parameters is not None:
-        saved["parameters"] = earlier.parameters
-    name = json.loads(earlier.scores.attrs["settings"])["model"]
-    if isinstance(options.model, str) and name not in [model.name for model in MODELS]:
+    old, settings = data_of(earlier), settings_of(earlier.fit)
+    recorded = json.loads(earlier.scores.attrs["settings"])
+    if isinstance(old.options.model, str) and recorded["model"] not in [m.name for m in MODELS]:
         raise InputError(
-            f"the run was made with your own model {name!r}; predict in Python, with "
+            f"the run was made with your own model {recorded['model']!r}; predict in Python, with "
             "load_run(folder, model=...)"
         )
-    inputs = continuation_inputs(data, period, saved, earlier.scores, options, settings)
-    job = ContinuationJob(options, settings)
-    n_sisters = inputs["fit"].sizes[SISTER]
-    groups, warnings = carry_out(job, inputs, venue, n_sisters=n_sisters, calibrating=False)
-    groups["record"] = with_failed_kept(
-        groups["record"], inputs["saved"], groups["scores"]["status"]
+    thresholds = checked_thresholds(thresholds) or old.options.thresholds
+    options = replace(old.options, repair=repair or old.options.repair, thresholds=thresholds)
+    recorded |= {name: options.recorded()[name] for name in ("repair", "thresholds")}
+    saved = {"saved": old.record, "scores": earlier.scores, "fit": earlier.fit.dataset}
+    optional = {"parameters": earlier.parameters, "state": old.state}
+    saved |= {name: group for name, group in optional.items() if group is not None}
+    with collecting_warnings() as warnings:
+        inputs = continuation_inputs(data, period, saved, options, settings)
+    context = replace(context, warnings=[*context.warnings, *warnings])
+    job, record = ContinuationJob(options, settings), inputs["record"]
+    n_sisters = recorded["n_sisters"] = inputs.get("parameters", record).sizes[SISTER]
+    outcome = run_step(job, inputs, context, n_sisters=n_sisters, calibrating=False)
+
+    groups = outcome.groups
+    groups["record"] = keep_failed_records(groups["record"], inputs["saved"], outcome.status)
+    groups |= {name: inputs[name] for name in inputs if name == "parameters"}
+    hindcasts = hindcast_scores(earlier.scores)
+    dims = problem_dims(earlier.scores["status"])
+    hindcasts = match_problems(
+        hindcasts, record, "the run", "the new input", set(dims) & set(hindcasts.dims)
     )
-    if "parameters" in inputs:
-        groups["parameters"] = inputs["parameters"]
-    fitted, record = Fit(inputs["fit"], settings), inputs["record"]
-    attrs = {n: v for n, v in earlier.scores.attrs.items() if n in ("settings", "reading")}
-    attrs |= {"source": source_of(record), **venue.provenance}
+    groups["scores"].update(hindcasts.reset_coords(drop=True))
+    attrs = {n: v for n, v in earlier.scores.attrs.items() if n == "reading"}
+    attrs["settings"] = json.dumps(recorded)
     known = inputs["saved"]["observed"]
-    known = known.isel(
-        {dim: 0 for dim in known.dims if dim not in record["observed"].dims}, drop=True
-    )
-    observed = record["observed"].fillna(known)
-    cubes = partial(_continued_cubes, groups, fitted, job, inputs)
-    return make_result(groups, fitted, observed, options, attrs, warnings, cubes)
+    known = known.isel({d: 0 for d in known.dims if d not in record["observed"].dims}, drop=True)
+    record = record.assign(observed=record["observed"].fillna(known))
+    fitted = Fit(inputs["fit"], settings)
+    return make_result(outcome, fitted, record, options, attrs, context, partial(job.join, inputs))
 
 
-def _continued_cubes(
-    groups: Groups, fitted: Fit, job: ContinuationJob, inputs: Groups
-) -> xr.Dataset:
-    return cubes_of(groups, fitted, job.joined(inputs), job.options)
+def save_run(
+    result: Result,
+    folder: Path,
+    files: Files,
+    *,
+    overwrite: bool,
+    context: RunContext | None = None,
+) -> None:
+    """Do the work of `Result.save`. With the run's ``context``, its workers share in it."""
+    check_savable(settings_of(result.fit))
+    data = data_of(result)
+    if files.cubes and CUBES[0] not in result.prediction:
+        raise InputError("this run was saved without cubes; predict again to get them")
+    bands = data.bands.drop_dims(SISTER, errors="ignore")
+    record = data.record
+    if data.state is not None:
+        record = record.assign({name: data.state[name].variable for name in _STATE})
+    datasets = {
+        "prediction": result.prediction if files.cubes else bands,
+        "scores": result.scores,
+        "fit": result.fit.dataset,
+        "record": record,
+    }
+    if result.parameters is not None:
+        datasets["parameters"] = result.parameters
+    write_run(datasets, bands, folder, files, overwrite=overwrite, context=context)
 
 
 def load_run(
@@ -237,36 +352,21 @@ def load_run(
     ...     sc.load_run(folder)
     <sistercube.Result: sister: 50, time: 730>
     """
-    folder = Path(folder)
-    if not (folder / "fit.nc").is_file():
-        raise InputError(
-            f"{folder} holds no run: it has no fit.nc. Give the folder of an earlier run"
-        )
-    fitted = load_fit(folder / "fit.nc", error_model=error_model)
-    read = partial(_read, folder, fitted.dataset.attrs.get("run_id"))
-    scores = read("scores")
-    settings = json.loads(scores.attrs["settings"])
-    parameters = None if settings["model"] is None else read("parameters")
-    if parameters is not None and model is None:
-        model = settings["model"]
-    options = Options(model, settings["seed"], settings["aggregate"], settings["combine"])
-    if (
-        model is not None
-        and not isinstance(model, str)
-        and resolve_model(model).name != settings["model"]
-    ):
-        raise InputError(f"{folder} was made with the model {settings['model']!r}; pass that one")
+    files = open_run(Path(folder), ("fit", "scores", "prediction", "record"), ("parameters",))
+    fitted = restore_fit(files["fit"], f"the fit in {folder}", error_model)
+    scores = files["scores"].compute(scheduler="synchronous")
+    recorded = json.loads(scores.attrs["settings"])
+    if recorded["model"] is not None and "parameters" not in files:
+        raise InputError(f"{folder} has lost its parameters.nc; restore it, or run again")
+    if model is None:
+        model = recorded["model"]
+    elif not isinstance(model, str) and resolve_model(model).name != recorded["model"]:
+        raise InputError(f"{folder} was made with the model {recorded['model']!r}; pass that one")
+    options = Options.from_recorded(recorded, model, settings_of(fitted).error_model)
+    record, state = files["record"], None
+    if _STATE[0] in record:
+        record, state = record.drop_vars(_STATE), record[list(_STATE)]
+        state = state.assign_coords({SISTER: files["parameters"][SISTER].variable})
+    data = RunData(files["prediction"], record, state, options)
     warnings = tuple(json.loads(scores.attrs["warnings"]))
-    return Result(parameters, fitted, scores, warnings, read("prediction"), read("record"), options)
-
-
-def _read(folder: Path, run_id: str | None, name: str) -> xr.Dataset:
-    path = folder / f"{name}.nc"
-    large = path.is_file() and path.stat().st_size > 2**25
-    dataset = open_stored(path, f"a run's {name}.nc", chunks={} if large else None)
-    if not large:
-        with dataset:
-            dataset.load()
-    if dataset.attrs.get("run_id") != run_id:
-        raise InputError(f"{path} is from another run than fit.nc beside it; run again")
-    return dataset
+    return Result(files.get("parameters"), fitted, scores, warnings, data)

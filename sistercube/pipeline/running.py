@@ -1,9 +1,8 @@
 """`run`: from a record to a `Result`."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -12,13 +11,15 @@ from sistercube.cube.checks import whole_number
 from sistercube.cube.names import PERIODS, SISTER, SISTERS
 from sistercube.cube.periods import PeriodLike
 from sistercube.cube.seeds import checked_seed
+from sistercube.errors import collecting_warnings
 from sistercube.method import Fit
 from sistercube.method.settings import Settings
-from sistercube.pipeline.engine import Venue, carry_out
-from sistercube.pipeline.job import RunJob, cubes_of
-from sistercube.pipeline.options import Options, prepare
-from sistercube.pipeline.result import Result, make_result, source_of, tell
+from sistercube.pipeline.batches import Outcome, RunContext, run_step
+from sistercube.pipeline.options import Options, checked_thresholds
+from sistercube.pipeline.records import prepare_record
+from sistercube.pipeline.result import Result, issue_warnings, make_result
 from sistercube.pipeline.schedule import check_periods
+from sistercube.pipeline.stages import RunJob
 from sistercube.progress import showing_progress, silent
 
 
@@ -36,33 +37,40 @@ def run(
     seed: int = 0,
     step: str | None = None,
     combine: str = "quantiles",
+    repair: bool = False,
+    thresholds: float | Sequence[float] | None = None,
     progress: bool = False,
     **fit_options: Any,
 ) -> Result:
     """Calibrate, simulate, fit, predict and score, for one river or for many.
 
-    Each station, or block of cells, is one Dask task, so an active `Client` is used. One that fails
+    Stations and cells are computed in batches, so an active Dask `Client` is used. One that fails
     gets a `status` and a warning, and the others finish.
 
     Parameters
     ----------
     data
         A record, as `read` gives it: `observed`, and either the model's forcing or
-        `sister_prediction`.
+        `sister_prediction`. That may hold forecasts over (sister, issue_time, lead_time); the
+        periods then select issues, and the default error model is ``"forecast"``.
     model
         A built-in model's name, or a `Model`. Without one, the sisters come from ``data``.
     calibrate, train, predict
-        Periods that do not overlap. Those left out come from coordinates of these names, or else
-        share the free observed years evenly; ``predict`` then runs to the record's end. The scores
-        record what was chosen.
+        Periods that do not overlap, each a range or a list of ranges. Those left out come from
+        coordinates of these names, or else share the free observed years evenly; ``predict`` then
+        runs to the record's end. The scores record what was chosen.
     n_sisters, method, bounds, warmup
         As in `sample_parameters`.
     seed
         For every random draw.
     step
-        ``"monthly"`` aggregates the record first.
+        ``"daily"`` or ``"monthly"`` aggregates a finer record first.
     combine
         As in `Fit.predict`.
+    repair
+        Fill short gaps and replace implausible values in the forcing, and list each in a warning.
+    thresholds
+        Values in the data's units. The prediction gains the `exceedance_probability` of each.
     progress
         Show a progress bar.
     **fit_options
@@ -78,16 +86,19 @@ def run(
     """
     periods = dict(zip(PERIODS, (calibrate, train, predict), strict=True))
     sampling = {"n_sisters": n_sisters, "method": method, "bounds": bounds, "warmup": warmup}
-    options = Options(model, checked_seed(seed), step, combine)
-    record, options = prepare(data, periods, options, sampling | fit_options)
-    given = {name: text for name, text in periods.items() if isinstance(text, str)}
+    options = Options(
+        model, checked_seed(seed), step, combine, repair, checked_thresholds(thresholds)
+    )
+    with collecting_warnings() as earlier:
+        record, options = prepare_record(data, periods, options, sampling | fit_options)
+    given = {name: text for name, text in periods.items() if isinstance(text, str | list)}
     named = {**given, **options.recorded()}
     named["step"] = named.pop("aggregate")
     call = ", ".join(f"{name}={value!r}" for name, value in named.items() if value is not None)
-    command = f"sistercube.run(data, {call})"
     with showing_progress() if progress else nullcontext(silent) as shown:
-        result = run_record(record, options, Venue({"command": command}, progress=shown))
-    tell(result.warnings)
+        context = RunContext({"command": f"sistercube.run(data, {call})"}, earlier, shown)
+        result = run_record(record, options, context)
+    issue_warnings(result.warnings)
     return result
 
 
@@ -98,20 +109,28 @@ def sister_count(record: xr.Dataset, options: Options) -> int:
     return whole_number(options.sampling.get("n_sisters", 1000), "n_sisters= (--sisters)", 1)
 
 
-def run_record(record: xr.Dataset, options: Options, venue: Venue) -> Result:
+def run_record(record: xr.Dataset, options: Options, context: RunContext) -> Result:
     """Do the work of `run` on a prepared record, without issuing its warnings."""
     check_periods(record)
-    groups, warnings = carry_out(
+    outcome = run_step(
         RunJob(options),
         {"record": record},
-        venue,
+        context,
         n_sisters=sister_count(record, options),
         calibrating=options.model is not None,
     )
-    settings = Settings.from_json(groups["fit"].attrs["settings"], options.error_model())
-    fitted = Fit(groups["fit"], settings)
+    return finish_run(outcome, record, options, context)
+
+
+def finish_run(
+    outcome: Outcome, record: xr.Dataset, options: Options, context: RunContext
+) -> Result:
+    """The `Result` of a run's last step, whose groups must include the fit and any parameters."""
+    dataset = outcome.groups["fit"]
+    settings = Settings.from_json(dataset.attrs["settings"], options.error_model())
     recorded = options.recorded() | json.loads(settings.to_json())
-    recorded["n_sisters"] = fitted.dataset.sizes[SISTER]
-    attrs = {"settings": json.dumps(recorded), "source": source_of(record), **venue.provenance}
-    cubes = partial(cubes_of, groups, fitted, record, options)
-    return make_result(groups, fitted, record["observed"], options, attrs, warnings, cubes)
+    recorded["n_sisters"] = sister_count(record, options)
+    if "parameters" in outcome.groups:
+        recorded["n_sisters"] = outcome.groups["parameters"].sizes[SISTER]
+    attrs = {"settings": json.dumps(recorded)}
+    return make_result(outcome, Fit(dataset, settings), record, options, attrs, context)

@@ -2,17 +2,21 @@
 
 import csv
 import io
+import itertools
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sistercube.cube.chunks import CHUNK_BYTES, limit_problems
-from sistercube.cube.names import LEVEL, QUANTILE, TIME, problem_dims
+from sistercube.cube.forecasts import valid_times
+from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, LEVEL, QUANTILE, TIME, problem_dims
 from sistercube.cube.periods import sortable_times
 from sistercube.cube.time import is_dated
-from sistercube.pipeline.parts import blocks
+from sistercube.pipeline.batches.cutting import Place, count_of, shape_of, tiles
 from sistercube.storage.files import whole_file
 
 _NUMBER = "%.9g"
@@ -34,64 +38,107 @@ def _line(cells: list[Any]) -> str:
     return text.getvalue().removesuffix("\r\n")
 
 
+def _time_texts(time: Any) -> list[str]:
+    """Times in one form, which goes as far as the finest of them needs."""
+    keys = sortable_times(time)
+    form, parts = "%s", [keys]
+    if is_dated(time):
+        count = 3 if not (keys % 10**6).any() else 5 if not (keys % 100).any() else 6
+        form = "".join(("%04d", "-%02d", "-%02d", "T%02d", ":%02d", ":%02d")[:count])
+        parts = [keys // 100**5, *(keys // 100 ** (5 - n) % 100 for n in range(1, count))]
+    return [form % fields for fields in zip(*(part.tolist() for part in parts), strict=True)]
+
+
+def _lead_column(leads: pd.Index) -> tuple[str, np.ndarray]:
+    """The header and the numbers of lead times, in the longest unit that makes them whole."""
+    seconds = leads.total_seconds().to_numpy()
+    units = (("days", 86_400), ("hours", 3600), ("minutes", 60))
+    unit, length = next((u for u in units if not (seconds % u[1]).any()), ("seconds", 1))
+    return f"{LEAD_TIME} [{unit}]", (seconds // length).astype(int)
+
+
+def _row_labels(bands: xr.Dataset) -> dict[str, Sequence[Any]]:
+    """The columns that say what each of a problem's rows is for."""
+    if ISSUE_TIME not in bands.dims:
+        return {TIME: _time_texts(bands.indexes[TIME])}
+    issues = bands.indexes[ISSUE_TIME]
+    header, leads = _lead_column(bands.indexes[LEAD_TIME])
+    return {
+        ISSUE_TIME: np.repeat(_time_texts(issues), len(leads)).tolist(),
+        header: np.tile(leads, len(issues)).tolist(),
+        TIME: _time_texts(type(issues)(valid_times(bands).ravel())),
+    }
+
+
 class _Rows:
     """Formats one problem's rows in a single call, which is several times as fast as pandas.
 
     A NUL stands where the problem's labels go.
     """
 
-    def __init__(self, time: Any, width: int) -> None:
-        keys = sortable_times(time)
-        form = "%s"
-        parts = [keys]
-        if is_dated(time):
-            # One form for the whole column, which goes as far as its finest time needs.
-            count = 3 if not (keys % 10**6).any() else 5 if not (keys % 100).any() else 6
-            form = "".join(("%04d", "-%02d", "-%02d", "T%02d", ":%02d", ":%02d")[:count])
-            parts = [keys // 100**5, *(keys // 100 ** (5 - n) % 100 for n in range(1, count))]
-        times = [form % fields for fields in zip(*(part.tolist() for part in parts), strict=True)]
+    def __init__(self, labels: Iterable[Sequence[Any]], width: int) -> None:
+        starts = [",".join(map(str, cells)) for cells in zip(*labels, strict=True)]
         numbers, blanks = ",".join([_NUMBER] * width), "," * (width - 1)
-        self.filled = [f"{text},\0{numbers}\n" for text in times]
-        self.empty = [f"{text},\0{blanks}\n" for text in times]
+        self.filled = [f"{text},\0{numbers}\n" for text in starts]
+        self.empty = [f"{text},\0{blanks}\n" for text in starts]
 
     def of(self, table: np.ndarray) -> str:
-        held = np.flatnonzero(~np.isnan(table).all(axis=1))
-        first, stop = (held[0], held[-1] + 1) if held.size else (0, 0)
+        present = np.flatnonzero(~np.isnan(table).all(axis=1))
+        first, stop = (present[0], present[-1] + 1) if present.size else (0, 0)
         text = "".join(self.filled[first:stop]) % tuple(table[first:stop].ravel().tolist())
         return "".join([*self.empty[:first], text.replace("nan", ""), *self.empty[stop:]])
 
 
 def write_prediction(bands: xr.Dataset, path: Path) -> None:
-    """A row for each step and problem, written a few problems at a time."""
-    quantiles = bands["predictive_quantile"]
-    dims = problem_dims(quantiles)
-    observed = bands["observed"].variable.set_dims({d: bands.sizes[d] for d in (*dims, TIME)})
-    names = [f"q{np.format_float_positional(p)}" for p in bands[QUANTILE].values]
-    rows = _Rows(bands.indexes[TIME], 1 + len(names))
+    """A row for each step, or issue and lead time, of each problem; a few problems at a time."""
+    axes = (ISSUE_TIME, LEAD_TIME) if ISSUE_TIME in bands.dims else (TIME,)
+    dims = [dim for dim in problem_dims(bands["predictive_quantile"]) if dim not in axes]
+    names = ["observed", *(f"q{_plain(p)}" for p in bands[QUANTILE].values)]
+    variables = [bands["observed"].variable, bands["predictive_quantile"].variable]
+    if "exceedance_probability" in bands:
+        names += [f"p_above_{_plain(threshold)}" for threshold in bands["threshold"].values]
+        variables.append(bands["exceedance_probability"].variable)
+    labels = _row_labels(bands)
+    rows = _Rows(labels.values(), len(names))
     whole = {dim: (bands.sizes[dim],) for dim in dims}
-    most = max(CHUNK_BYTES // (8 * bands.sizes[TIME] * len(names)), 1)
+    most = max(CHUNK_BYTES // (8 * len(rows.filled) * len(names)), 1)
+    shape = {dim: max(lengths) for dim, lengths in limit_problems(whole, most).items()}
     with whole_file(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        file.write(_line([TIME, *dims, "observed", *names]) + "\n")
-        for block in blocks(limit_problems(whole, most)):
-            part = quantiles.variable.isel(block).transpose(*dims, TIME, QUANTILE)
-            values = part.compute(scheduler="synchronous").values
-            known = observed.isel(block).compute(scheduler="synchronous").values
-            labels = [bands.get_index(dim)[block[dim]] for dim in dims]
-            for index in np.ndindex(values.shape[:-2]):
-                text = rows.of(np.column_stack([known[index], values[index]]))
-                cells = [own[at] for own, at in zip(labels, index, strict=True)]
+        file.write(_line([*labels, *dims, *names]) + "\n")
+        for block in tiles({dim: slice(0, bands.sizes[dim]) for dim in dims}, shape):
+            sizes = shape_of(block) | {axis: bands.sizes[axis] for axis in axes}
+            parts = [_columns(variable, block, sizes, len(rows.filled)) for variable in variables]
+            places = itertools.product(*(bands.get_index(dim)[block[dim]] for dim in dims))
+            for cells, *columns in zip(places, *parts, strict=True):
+                text = rows.of(np.hstack(columns))
                 file.write(text.replace("\0", _line([*cells, ""]) if dims else ""))
+
+
+def _plain(number: float) -> str:
+    return np.format_float_positional(number, trim="-")
+
+
+def _columns(variable: xr.Variable, block: Place, sizes: dict[str, int], rows: int) -> np.ndarray:
+    """A block's values over (problem, row, column)."""
+    part = variable.isel(block, missing_dims="ignore").compute(scheduler="synchronous")
+    values = part.set_dims(sizes | dict(part.sizes)).values
+    return values.reshape(count_of(block), rows, -1)
 
 
 def write_scores(scores: xr.Dataset, path: Path) -> None:
     """A row for each level and problem, with what is known of the problem."""
-    dims = [*problem_dims(scores["status"]), LEVEL]
+    dims = [*problem_dims(scores.get("coverage", scores["status"])), LEVEL]
     names = [name for name, v in scores.data_vars.items() if set(v.dims) <= set(dims)]
     names.sort(key=lambda name: (LEVEL not in scores[name].dims, name == "message"))
     plain = scores.reset_coords(drop=True)[names].compute(scheduler="synchronous")
     table = plain.to_dataframe([dim for dim in dims if dim in plain.dims]).reset_index()
-    if "status" in table:
-        table["status"] = np.array(scores["status"].attrs["flag_meanings"].split())[table["status"]]
+    for name in names:
+        if {"flag_values", "flag_meanings"} <= set(attrs := scores[name].attrs):
+            meanings = zip(attrs["flag_values"], attrs["flag_meanings"].split(), strict=True)
+            table[name] = table[name].map(dict(meanings))
+    if LEAD_TIME in table and table[LEAD_TIME].dtype.kind == "m":
+        header, table[LEAD_TIME] = _lead_column(pd.Index(table[LEAD_TIME]))
+        table = table.rename(columns={LEAD_TIME: header})
     for name in table.select_dtypes(exclude=["number", "datetime", "timedelta"]):
         table[name] = table[name].map(as_text)
     with whole_file(path) as temporary:

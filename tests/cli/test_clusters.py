@@ -12,7 +12,7 @@ import dask
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client
 
 import sistercube as sc
 from sistercube.cli.cluster import connected
@@ -39,15 +39,8 @@ def undisturbed(files):
 
 @pytest.fixture(scope="module")
 def cluster():
-    here = "127.0.0.1"
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host=here,
-        dashboard_address=f"{here}:0",
-        silence_logs=50,
-    ) as started:
-        yield started
+    with connected(2, None) as client:
+        yield client.cluster
 
 
 def assert_same(folder, expected):
@@ -145,15 +138,6 @@ def test_the_lazy_cube_is_the_same_on_a_cluster(cluster, tmp_path, variant):
         lazy = sisters.chunk(sister=4, x=2)
         sc.save(sc.fit(lazy, observed, variant=variant).persist().predict(lazy), tmp_path / "p.nc")
     xr.testing.assert_allclose(xr.load_dataset(tmp_path / "p.nc"), expected)
-
-
-def test_workers_that_cannot_see_the_input_are_sent_it(cli, cluster, monkeypatch):
-    record = sister_record(y=2, x=3)
-    record.to_zarr("grid.zarr", consolidated=False)
-    monkeypatch.setattr("sistercube.cli.running.cannot_see", lambda client, paths: True)
-    assert cli("run grid.zarr --out out --scheduler", cluster.scheduler_address).status == 0
-    found = xr.load_dataset("out/prediction.nc")["predictive_quantile"]
-    xr.testing.assert_allclose(found, sc.run(record).prediction["predictive_quantile"])
 
 
 def test_a_cluster_that_we_start_listens_on_loopback_only():

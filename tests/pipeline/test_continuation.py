@@ -97,7 +97,7 @@ def test_observations_on_another_scale_are_refused_or_warned_of(record, result):
 
 def test_sisters_that_repeat_more_than_was_kept_warn(recwarn):
     record = sister_record()
-    options = {"train": "2000", "predictors": ["mean30"]}
+    options = {"train": "2000", "predictors": ["mean30"], "levels": [0.8]}
     unbroken = sc.run(record, **options).prediction[BANDS]
     saved = sc.run(record.isel(time=slice(800)), **options)
     again = pickle.loads(pickle.dumps(saved.predict(record.isel(time=slice(760, None)))))

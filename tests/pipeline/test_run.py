@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import sistercube as sc
+from sistercube.storage.versions import FORMAT_VERSION
 from tests.samples import PERIODS, QUICK, sister_record
 
 BANDS = "predictive_quantile"
@@ -88,7 +89,7 @@ def test_short_and_undated_records_are_halved():
         ({"levels": [1.5]}, "between 0 and 1"),
         ({"varient": 2}, "varient is no option"),
         ({"model": None}, "has no sisters.*--model"),
-        ({"step": "weekly"}, "must be 'monthly'"),
+        ({"step": "weekly"}, "must be 'daily', 'monthly'"),
     ],
 )
 def test_run_names_the_fault(record, changes, message):
@@ -132,7 +133,7 @@ def test_a_masked_grid_keeps_its_coordinates_and_mapping(tmp_path):
     )
     record["sister_prediction"][0, 3, 1, 1] = np.inf
     with pytest.warns(sc.SistercubeWarning) as caught:
-        result = sc.run(record.chunk(sister=2, time=300), train=":2001-06")
+        result = sc.run(record.chunk(sister=2, time=300), train=":2001")
     assert [str(warning.message)[:62] for warning in caught] == [
         "y 1, x 1 is invalid_values: there is an infinite value in the ",
         "24 of 72 problems are no_data, and hold NaN",
@@ -141,7 +142,7 @@ def test_a_masked_grid_keeps_its_coordinates_and_mapping(tmp_path):
     saved = xr.load_dataset(tmp_path / "prediction.nc")
     assert saved[BANDS].attrs["grid_mapping"] == "crs"
     assert saved["status"].where(~land, 1).all()
-    cell = sc.run(record.sel(y=2, x=5), train=":2001-06").prediction[BANDS]
+    cell = sc.run(record.sel(y=2, x=5), train=":2001").prediction[BANDS]
     xr.testing.assert_allclose(saved[BANDS].sel(y=2, x=5), cell)
 
 
@@ -177,7 +178,7 @@ def test_the_folder_holds_plain_files_that_record_their_making(result, tmp_path)
     for name in netcdf:
         attrs = xr.load_dataset(folder / name).attrs
         assert attrs["sistercube_version"] == sc.__version__
-        assert attrs["format_version"] == 1
+        assert attrs["format_version"] == FORMAT_VERSION
         assert attrs["seed"] == 0
         assert json.loads(attrs["settings"])
     saved = xr.load_dataset(folder / "prediction.nc")
@@ -268,7 +269,7 @@ def test_a_file_that_cannot_be_replaced_leaves_the_earlier_run_intact(result, tm
     result.save(tmp_path, report=False)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     (tmp_path / "report.html").mkdir()
-    with pytest.raises(IsADirectoryError):
+    with pytest.raises(sc.InputError, match="would replace"):
         result.save(tmp_path, overwrite=True)
     assert {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()} == before
 

@@ -1,0 +1,120 @@
+"""Write a run's folder, in the formats that were asked for."""
+
+import math
+import uuid
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import xarray as xr
+
+from sistercube.cube.names import TIME, listing
+from sistercube.errors import InputError
+from sistercube.pipeline.batches import Groups, RunContext, Workers, batch_dims
+from sistercube.pipeline.tables import write_prediction, write_scores
+from sistercube.storage import netcdf, zarr
+from sistercube.storage.folder import replacing_run
+
+FORMATS = ("netcdf", "zarr", "csv", "pi-xml")
+_SUFFIXES = {"netcdf": ".nc", "zarr": ".zarr"}
+_MANY_STATIONS = 500
+_MANY_VALUES = 2 * 10**7
+
+
+@dataclass(frozen=True)
+class Files:
+    """Which files a run's folder gets."""
+
+    formats: frozenset[str] = frozenset({"netcdf", "csv"})
+    cubes: bool = False
+    n_traces: int | None = None
+    report: bool = True
+    #: Further files, by name.
+    texts: Mapping[str, str] = field(default_factory=dict)
+
+    def names(self, has_parameters: bool) -> list[str]:
+        """The files that will be written."""
+        datasets = ["record", "fit", "scores", "prediction"]
+        datasets += ["parameters"] * has_parameters + ["traces"] * (self.n_traces is not None)
+        stored = [(name, kind) for name in datasets for kind in _SUFFIXES if kind in self.formats]
+        optional = {
+            "prediction.csv": "csv" in self.formats,
+            "prediction.xml": "pi-xml" in self.formats,
+            "report.html": self.report,
+        }
+        others = ["scores.csv", *self.texts, *(name for name in optional if optional[name])]
+        return [*(f"{name}{_SUFFIXES[kind]}" for name, kind in stored), *others]
+
+
+def choose_formats(given: str | Iterable[str] | None) -> frozenset[str]:
+    """The formats that a user names, with NetCDF and CSV unless Zarr is among them."""
+    names = [given] if isinstance(given, str) else list(given or ())
+    chosen = {name.strip().lower() for text in names for name in str(text).split(",")}
+    if unknown := chosen - set(FORMATS):
+        raise InputError(
+            f"the format {listing(sorted(unknown))} is not known; choose from {', '.join(FORMATS)}"
+        )
+    return frozenset(chosen if "zarr" in chosen else chosen | {"netcdf", "csv"})
+
+
+def advise_on_formats(record: xr.Dataset, formats: frozenset[str]) -> str | None:
+    """What to tell someone who is about to write a large run from one process."""
+    count = math.prod(record.sizes[dim] for dim in batch_dims(record))
+    if "zarr" in formats or (
+        count < _MANY_STATIONS and count * record.sizes.get(TIME, 1) < _MANY_VALUES
+    ):
+        return None
+    return (
+        f"One process writes the NetCDF and CSV files of all {count:,} series. With --format zarr "
+        "each worker writes its own, which is faster and needs less memory."
+    )
+
+
+def write_run(
+    datasets: Groups,
+    bands: xr.Dataset,
+    folder: Path,
+    files: Files,
+    *,
+    overwrite: bool,
+    context: RunContext | None = None,
+) -> None:
+    """Write a run's Datasets, and the tables of its ``bands``, all or none.
+
+    With the ``context`` of the run, the workers that can reach its files do what they can.
+    """
+    if "pi-xml" in files.formats:
+        from sistercube.readers.formats.pi_xml_writer import check_pi_xml
+
+        check_pi_xml(bands)
+    stamp = {name: bands.attrs[name] for name in ("command", "source", "seed")}
+    stamp["run_id"] = uuid.uuid4().hex
+    with replacing_run(folder, overwrite=overwrite) as staging:
+        staging, on_workers = staging.absolute(), None
+        if context is not None:
+            on_workers = Workers(context.client, context.input_files, staging).map
+        for name, dataset in datasets.items():
+            stamped = dataset.assign_attrs(stamp)
+            if "zarr" in files.formats:
+                zarr.write(stamped, staging / f"{name}.zarr", on_workers)
+            if "netcdf" in files.formats:
+                netcdf.write(stamped, staging / f"{name}.nc", compress=name in ("fit", "record"))
+        _write_tables(bands, datasets["scores"], staging, files.formats)
+        for name, text in files.texts.items():
+            (staging / name).write_text(text, encoding="utf-8")
+        if files.report:
+            from sistercube.report import write_report
+
+            write_report(staging, map=on_workers if "zarr" in files.formats and on_workers else map)
+
+
+def _write_tables(
+    bands: xr.Dataset, scores: xr.Dataset, folder: Path, formats: frozenset[str]
+) -> None:
+    write_scores(scores, folder / "scores.csv")
+    if "csv" in formats:
+        write_prediction(bands, folder / "prediction.csv")
+    if "pi-xml" in formats:
+        from sistercube.readers.formats.pi_xml_writer import write_pi_xml
+
+        write_pi_xml(bands, folder / "prediction.xml")
