@@ -2,6 +2,7 @@
 
 from calendar import month_abbr, month_name
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ import xarray as xr
 from sistercube.cube.names import TIME, TRACE
 from sistercube.cube.time import water_years
 from sistercube.cube.units import convert, parse
+from sistercube.errors import InputError
+from sistercube.method.fitted import restore_fit
+from sistercube.method.traces import draw_traces
 from sistercube.plot.labels import axis_title, percent
 from sistercube.plot.scales import log_floor
 from sistercube.report.charts import Axis, Chart
@@ -18,7 +22,7 @@ from sistercube.report.summary import Series
 
 #: A year's peak counts if so much of the year is there. A month's volume needs every step.
 _ENOUGH_OF_A_YEAR = 0.9
-_MOST_TRACES = 500
+_OWN_TRACES, _MOST_TRACES = 200, 500
 _EXCEEDED = np.array([0.5, 1, 2, *range(5, 100, 5), 98, 99]) / 100
 
 
@@ -31,11 +35,19 @@ class Aggregate(NamedTuple):
 
 
 def traces_of(run: Run, problem: Problem) -> np.ndarray | None:
-    """A problem's traces over (trace, time), if the run stored them."""
-    if not run.has_volumes or run.traces is None:
+    """A problem's traces over (trace, time): those that the run stored, or a lone one's afresh."""
+    traces = run.traces
+    if run.has_volumes and traces is None and not run.has_many:
+        with suppress(InputError):  # The fit is absent, too old, or of the user's own error model.
+            fit = restore_fit(run.fit.compute(), "the fit")
+            seed = run.settings.get("seed", 0)
+            traces = draw_traces(fit, run.prediction.compute(), n_traces=_OWN_TRACES, seed=seed)
+    if not run.has_volumes or traces is None:
         return None
-    stored = run.traces.isel(run.place(problem.number)).isel({TRACE: slice(_MOST_TRACES)}).compute()
-    return stored.reindex({TIME: run.layout.time}).transpose(TRACE, TIME).values
+    own = traces.isel(run.place(problem.number)).isel({TRACE: slice(_MOST_TRACES)})
+    own = own.compute(scheduler="synchronous").reindex({TIME: run.layout.time})
+    values = own.transpose(TRACE, TIME).values
+    return values if np.isfinite(values[:, problem.series.banded]).all() else None
 
 
 def draw_aggregates(run: Run, problem: Problem, traces: np.ndarray) -> list[Aggregate]:

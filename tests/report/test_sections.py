@@ -13,7 +13,7 @@ from sistercube.report import hindcast_scores, suggest_error_model, summarise, w
 from tests.report.conftest import section, words
 
 
-def test_unusual_input_is_told_and_its_steps_are_counted(report_of):
+def test_a_lone_river_gets_its_volumes_and_its_unusual_input_is_told(report_of):
     river = sc.synthetic_river(years=6)["observed"]
     noise = np.random.default_rng(0).lognormal(0, 0.1, (3, river.size))
     sisters = river.expand_dims(sister=list("abc")) * noise
@@ -21,7 +21,8 @@ def test_unusual_input_is_told_and_its_steps_are_counted(report_of):
     sisters.loc["b", "2006-03-01":"2006-03-10"] = np.nan
     with pytest.warns(sc.SistercubeWarning):
         prediction = fit.predict(sisters, period="2005:").drop_dims("sister").compute()
-    path = report_of(prediction.assign(observed=river))
+    path = report_of(prediction.assign(observed=river), fit=fit.dataset)
+    assert re.search("200 traces.* of 24 months.* of 2 years", section(path, "aggregates"))
     assert "10 of the predicted days are flagged" in section(path, "verdict")
     assert re.search("missing .* 'b' at 2006-03-01", section(path, "input"))
 
