@@ -15,6 +15,7 @@ ERROR_MODELS = {
     "meta-gaussian": "meta_gaussian.MetaGaussian",
     "knn": "knn.NearestNeighbours",
     "forest": "forest.Forest",
+    "regional": "regional.Regional",
     "blend": "blend.Blend",
     "boosting": "boosting.Boosting",
     "linear-boosting": "linear_boosting.LinearBoosting",

@@ -15,11 +15,19 @@ from sistercube.error_models.protocol import Design, ErrorModel, Sample, State
 
 @dataclass(frozen=True)
 class Station:
-    """One of the ``pool_size`` stations in training. `Design.attributes` names its attributes."""
+    """A station in training, of a pool with ``pool_size`` gauges. See `Design.attributes`."""
 
     label: str
     attributes: np.ndarray
     pool_size: int
+
+
+@dataclass(frozen=True)
+class Score:
+    """What describes a score that training gives each station, over `level`."""
+
+    long_name: str
+    in_data_units: bool
 
 
 class PooledModel(ErrorModel):
@@ -37,12 +45,15 @@ class PooledModel(ErrorModel):
     flags
         The booleans that `localise` gives for each place, with their descriptions. They become
         variables of the prediction.
+    scores
+        The parts of each station's own state that are scores, and not needed to predict.
     """
 
     learns_across = (STATION,)
     variants = ("mean",)
     costly = True
     flags: ClassVar[Mapping[str, str]] = {}
+    scores: ClassVar[Mapping[str, Score]] = {}
 
     def attributes(
         self, sisters: xr.DataArray, covariates: Mapping[str, Any], names: Sequence[str] | None

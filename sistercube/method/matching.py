@@ -15,7 +15,7 @@ from sistercube.error_models.pooled import PooledModel
 from sistercube.errors import InputError, Status, warn
 from sistercube.method.inputs import named_covariates
 from sistercube.method.mean_sister import MOMENT
-from sistercube.method.pooling import localise_fit
+from sistercube.method.pooling import localise_fit, warn_of_new_places
 from sistercube.method.settings import Settings
 
 _REMEDY = "Predict with the sisters that it learnt on, or fit with variant=2 or 'mean'"
@@ -49,7 +49,8 @@ def match_fit(
     model = settings.error_model
     if isinstance(model, PooledModel):
         attributes = model.attributes(sisters, named_covariates(covariates), settings.attributes)
-        fit = localise_fit(fit, settings, sisters, attributes)
+        whole, fit = fit, localise_fit(fit, settings, sisters, attributes)
+        warn_of_new_places(whole, settings, fit, sisters)
     else:
         fit = match_fit_problems(fit, settings, sisters)
     if settings.variant == 1:

@@ -10,13 +10,20 @@ import xarray as xr
 
 from sistercube.cube.align import match_problems, positions
 from sistercube.cube.arrays import as_array
-from sistercube.cube.names import SISTER, STATION, TIME, describe, is_lazy, problem_dims
+from sistercube.cube.cells import gauged_cells, take_cells
+from sistercube.cube.execution import inside_task
+from sistercube.cube.faults import problem_name
+from sistercube.cube.grids import horizontal_axes
+from sistercube.cube.names import LEVEL, SISTER, STATION, TIME, describe, is_lazy, problem_dims
+from sistercube.cube.probabilities import intervals
 from sistercube.cube.problems import Input, Output, map_problems
 from sistercube.cube.seeds import key, repetition_labels
+from sistercube.cube.time import span
 from sistercube.error_models import State
 from sistercube.error_models.pooled import PooledModel, Station
-from sistercube.errors import InputError, Status
-from sistercube.method.inputs import PeriodData, ProblemData, first_outcome
+from sistercube.error_models.regional.attributes import TYPICAL_FLOW
+from sistercube.errors import InputError, Status, warn
+from sistercube.method.inputs import PeriodData, ProblemData, first_outcome, named_covariates
 from sistercube.method.settings import Settings
 from sistercube.method.training_summary import TrainingSummary
 from sistercube.method.variants import Trainer
@@ -38,6 +45,37 @@ def with_ungauged(observed: Any, sisters: xr.DataArray) -> xr.DataArray:
     return observed.reset_coords(drop=True).reindex({STATION: wanted})
 
 
+def as_stations(
+    sisters: xr.DataArray, observed: Any, covariates: Any
+) -> tuple[xr.DataArray, xr.DataArray, dict[str, Any]]:
+    """The input of `fit` as a pool of stations. Of a grid, those are the cells with observations.
+
+    Covariates without time describe the places, and become the sisters' coordinates.
+    """
+    observed, named = with_ungauged(observed, sisters), named_covariates(covariates)
+    for name, values in list(named.items()):
+        if isinstance(values, xr.DataArray) and TIME not in values.dims:
+            values = match_problems(
+                named.pop(name), sisters, f"the attribute {name!r}", "the sisters"
+            )
+            sisters = sisters.assign_coords({name: values.variable})
+    axes = tuple(horizontal_axes(sisters))
+    if STATION in sisters.dims or len(axes) != 2:
+        return sisters, observed, named
+    if STATION in observed.dims:
+        raise InputError(
+            "the sisters are on a grid, and the observations are at stations; put the gauges in "
+            "their cells with sistercube.at_gauges(grid, gauges), and fit on what that gives"
+        )
+    observed = match_problems(observed, sisters, "the observations", "the sisters")
+    cells = gauged_cells(observed, axes)
+    for name, values in named.items():
+        if isinstance(values, xr.DataArray):
+            values = match_problems(values, sisters, f"the covariate {name!r}", "the sisters")
+            named[name] = take_cells(values, cells)
+    return take_cells(sisters, cells), take_cells(observed, cells), named
+
+
 def train_pool(
     data: PeriodData,
     settings: Settings,
@@ -46,16 +84,19 @@ def train_pool(
 ) -> xr.Dataset:
     """The shared state and each station's own, with each station's `status` and `message`."""
     facts, model = summary.facts, _pooled(settings)
+    _check_transform(settings)
     problems = problem_dims(facts["status"])
     pools = [dim for dim in problems if dim != STATION]
     labels = facts[STATION] if STATION in (*facts.coords, *facts.dims) else xr.DataArray("")
-    tasks = _PoolTasks(Trainer.of(data.axis, settings), facts.sizes.get(STATION, 1))
+    tasks = _PoolTasks(Trainer.of(data.axis, settings))
+    gauged = facts["n_observed"].variable > 0
     inputs: dict[str, Input] = {
         "mean": summary.mean_sister,
         "data": data.fields(facts),
         "repetition": repetition_labels(data.sisters, data.observed),
         "label": xr.DataArray(labels.values.astype(str), dims=labels.dims),
         "attributes": attributes,
+        "pool_size": xr.DataArray(gauged.sum([dim for dim in gauged.dims if dim == STATION])),
     }
     each: dict[str, Any] = {"problems": problems, "explain": True, "problems_per_task": 4}
     first = map_problems(
@@ -71,14 +112,40 @@ def train_pool(
         model.layout(settings.design),
         **each,
     )
+    for name, score in model.scores.items():
+        described = settings.describe(score.long_name)
+        own.variables[name].attrs = (
+            described if score.in_data_units else describe(score.long_name, "1")
+        )
     learnt = {name: shared.variables[name] for name in layout}
-    return own.assign(learnt | {n: v.variable for n, v in first_outcome(outcome, own).items()})
+    own = own.assign(learnt | {n: v.variable for n, v in first_outcome(outcome, own).items()})
+    if model.scores:
+        levels, _, _ = intervals(settings.design.probabilities)
+        own.coords[LEVEL] = LEVEL, levels, describe("nominal coverage of the central interval", "1")
+    return own
+
+
+def _check_transform(settings: Settings) -> None:
+    """Errors of different rivers can only be compared on the scale that the model was made for."""
+    model = _pooled(settings)
+    if model.transform is None or (
+        settings.transform.name == model.transform and not settings.quantity.signed
+    ):
+        return
+    if settings.quantity.signed:
+        raise InputError(
+            f"the error model {model.name!r} compares rivers by their flow, and a "
+            f"{settings.quantity} has no common scale; choose 'blend', which learns at each station"
+        )
+    raise InputError(
+        f"the error model {model.name!r} takes the transform {model.transform}, not "
+        f"{settings.transform.name}; leave out transform= (--transform)"
+    )
 
 
 @dataclass(frozen=True)
 class _PoolTasks:
     trainer: Trainer
-    pool_size: int
 
     def contribute(self, status: int, **station: Any) -> dict[str, Any]:
         if status != Status.OK:
@@ -106,8 +173,10 @@ class _PoolTasks:
         repetition: Any,
         label: str,
         attributes: Mapping[str, float],
+        pool_size: int,
     ) -> tuple[Any, Station]:
-        station = Station(str(label), np.array(list(attributes.values()), float), self.pool_size)
+        values = np.array([attributes[name] for name in self.trainer.settings.attributes], float)
+        station = Station(str(label), values, max(int(pool_size), 1))
         return self.trainer.sample(mean, data, repetition), station
 
 
@@ -163,7 +232,7 @@ def localise_fit(
     stations = {
         str(name): xr.DataArray(variable.set_dims({STATION: count, **variable.sizes}))
         for name, variable in fit.data_vars.variables.items()
-        if name not in (*shared, "normal_score")
+        if name not in (*shared, *model.scores, "normal_score", "training_mean_sister")
     }
     # One object holds the whole fit, so that places share it and none has a copy.
     whole = map_problems(
@@ -204,6 +273,38 @@ def localise_fit(
     return local
 
 
+def warn_of_new_places(
+    fit: xr.Dataset, settings: Settings, local: xr.Dataset, sisters: xr.DataArray
+) -> None:
+    """Warn of places that are unlike the training, or that are known from too few steps."""
+    unseen, year = bool((station_positions(fit, sisters) < 0).any()), settings.step.per_year
+    measured = TYPICAL_FLOW in settings.attributes and TYPICAL_FLOW not in sisters.coords
+    if unseen and measured and sisters.sizes[TIME] < min(0.9 * year, fit.sizes[TIME]):
+        warn(
+            f"the sisters cover only {span(sisters)}. A place that the fit has not seen is scaled "
+            "by its typical flow, which so few steps cannot show; pass a year or more of its "
+            "sisters, and choose the steps to predict with period="
+        )
+    if "unlike_training" in local and not is_lazy(local) and not inside_task():
+        for line in unlike_training_lines(local):
+            warn(line)
+
+
+def unlike_training_lines(places: xr.Dataset) -> list[str]:
+    """A line that names the places with the flag `unlike_training`, if there are any."""
+    unlike = places["unlike_training"] & (places["status"] == Status.OK)
+    found = np.argwhere(np.atleast_1d(unlike.values))
+    if not len(found):
+        return []
+    first = problem_name(unlike, dict(zip(unlike.dims, found[0], strict=False))) or "the place"
+    others = f" and {len(found) - 1} more are" if len(found) > 1 else " is"
+    return [
+        f"{first}{others} unlike all the gauged stations in attributes or simulated flow, so the "
+        "bands there may not hold (see 'unlike_training'); check the attributes' units, or add "
+        "gauges on such rivers"
+    ]
+
+
 @dataclass(frozen=True)
 class _WholeFit:
     """One pool's variables, those of ``stations`` with the station first.
@@ -239,7 +340,7 @@ class _Localiser:
         # Only a station's faulty values are its own fault. One without sisters then is like new.
         if not fit.typical or (position >= 0 and status[position] > Status.NO_DATA):
             return {name: fit.stations[name][position] for name in ("status", "message")}
-        layout = model.layout(design)
+        layout = {n: o for n, o in model.layout(design).items() if n not in model.scores}
         if position >= 0 and status[position] == Status.OK:
             facts = {name: fit.stations[name][position] for name in self.facts}
             own = {name: fit.stations[name][position] for name in layout}

@@ -9,7 +9,7 @@ import xarray as xr
 from sistercube.cube.align import align_observed
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.forecasts import is_forecast
-from sistercube.cube.names import LEAD_TIME, QUANTILE, SISTER, TIME, describe, is_lazy
+from sistercube.cube.names import LEAD_TIME, LEVEL, QUANTILE, SISTER, TIME, describe, is_lazy
 from sistercube.cube.periods import PeriodLike, period_text
 from sistercube.cube.probabilities import quantile_coordinate
 from sistercube.cube.time import time_step
@@ -25,7 +25,7 @@ from sistercube.method.inputs import (
     named_covariates,
     select_period,
 )
-from sistercube.method.pooling import localise_fit, train_pool, with_ungauged
+from sistercube.method.pooling import as_stations, localise_fit, train_pool
 from sistercube.method.settings import FitOptions, Settings, choose_settings
 from sistercube.method.traces.normal_scores import training_scores
 from sistercube.method.training_summary import summarise_training
@@ -149,7 +149,7 @@ def _fit_series(
     """Fit sisters that lie along `time`: each problem alone, or all stations as one pool."""
     model, sisters = options.error_model, checked_sisters(sisters)
     if isinstance(model, PooledModel):
-        observed = with_ungauged(observed, sisters)
+        sisters, observed, covariates = as_stations(sisters, observed, covariates)
     observed = align_observed(observed, sisters, "the sisters")
     step = time_step(sisters)
     if step is None:
@@ -191,6 +191,7 @@ def _gather(
         TIME: sisters[TIME].variable.isel(data.own_steps),
         QUANTILE: quantile_coordinate(settings.design.probabilities),
     }
+    coords |= {LEVEL: learnt[LEVEL].variable} if LEVEL in learnt.coords else {}
     dataset = facts.assign(variables | {"trained": trained}).assign_coords(coords)
     dataset.attrs = {"title": "sistercube fit", "content": "fit", "settings": settings.to_json()}
     return dataset
