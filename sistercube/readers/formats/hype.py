@@ -1,4 +1,4 @@
-"""HYPE: observations and time output, with a column for each sub-basin, and basin output."""
+"""HYPE: observations, and its time, map and basin output."""
 
 import re
 
@@ -9,7 +9,7 @@ from sistercube.errors import InputError
 from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, Lines, has_words
 from sistercube.readers.formats.common.parameters import Holds, plain_unit
-from sistercube.readers.formats.common.rows import split_header
+from sistercube.readers.formats.common.rows import Rows, split_header
 from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
 from sistercube.readers.options import OBSERVED
@@ -26,9 +26,12 @@ _VARIABLES: dict[str, tuple[Holds, str]] = {
     "tmax": (("tmax", None), "degC"),
 }
 #: Observations, and the time output of older versions, tell their variable by file name alone.
-_FILE_NAME = re.compile(r"(?<![a-z])(?:(q|p|t|tmin|tmax)obs|time([a-z]\w{3}))(?![a-z])", re.I)
+_FILE_NAME = re.compile(
+    r"(?<![a-z])(?:(q|p|t|tmin|tmax)obs|(?:time|map)([a-z]\w{3}))(?![a-z])", re.I
+)
 _OBSERVATIONS = {"q": "rout", "p": "prec", "t": "temp"}
 _BY_SUBBASIN = re.compile(r'[ "]*[A-Za-z]+"?(?:[\t ,;]+"?\d+(?:\.0)?"?)+[\t ,;]*')
+_BY_PERIOD = re.compile(r'[ "]*SUBID"?[\t ,;]+"?\d{4}', re.I)
 
 
 def _stated(file: File, key: str) -> str | None:
@@ -64,13 +67,21 @@ def _basin_row(file: File) -> int | None:
     return row if any(has_words(line, "units") for line in below) else None
 
 
+def _map_row(file: File) -> int | None:
+    """The header of map output, which has a row for each sub-basin and a column for each period."""
+    row = file.header_row("subid") if _variable(file) else None
+    return row if row is not None and _BY_PERIOD.match(file.lines.texts[row]) else None
+
+
 def recognises(file: File) -> bool:
-    return _basin_row(file) is not None or _subbasin_row(file) is not None
+    return any(find(file) is not None for find in (_basin_row, _map_row, _subbasin_row))
 
 
 def read(file: File) -> Source:
     if (row := _basin_row(file)) is not None:
         return _read_basin(file, row)
+    if (row := _map_row(file)) is not None:
+        return _read_map(file, file.lines[row:])
     lines = file.lines[_subbasin_row(file) :]
     if len(lines) < 2:
         raise InputError(f"{file.path} holds no values; check that it was written in full")
@@ -108,6 +119,30 @@ def read(file: File) -> Source:
 
 def _unit(text: str) -> str | None:
     return "degC" if text.strip().lower() == "deg" else plain_unit(text)
+
+
+def _read_map(file: File, lines: Lines) -> Source:
+    (_, *periods), separator = split_header(lines.texts[0])
+    if len(periods) < 2:
+        raise InputError(
+            f"{file.path} holds one value for each sub-basin, not a series; give the time output"
+        )
+    stamps = Rows.from_cells(
+        file, ["date"], [[p] for p in periods], [lines.numbers[0]] * len(periods)
+    )
+    variable, series = _variable(file) or "", []
+    holds, unit = _VARIABLES.get(variable, ((OTHER, None), ""))
+    times, stated = stamps.times("date"), _unit(_stated(file, "unit") or unit)
+    table = Rows.from_lines(file, lines[1:], ["subid", *map(str, range(len(periods)))], separator)
+    values, faults = zip(
+        *(table.values(str(column)) for column in range(len(periods))), strict=True
+    )
+    fault = next(filter(None, faults), None)
+    for subbasin, row in zip(table.text("subid"), np.transpose(values), strict=True):
+        series.append(
+            TimeSeries(variable, holds, times, row, fault, stated, subbasin, column=subbasin)
+        )
+    return assemble(file, series)
 
 
 def _read_basin(file: File, row: int) -> Source:

@@ -282,6 +282,14 @@ SAMPLES = [
     ),
     Sample(
         "HYPE",
+        "mapCOUT.txt",
+        f"SUBID,{','.join(DAYS.strftime('%F'))}\n"
+        + "".join(f"{n},{','.join(map(str, row))}\n" for n, row in zip((41, 5), TWO, strict=True)),
+        {"sister_prediction": TWO.T},
+        coords={"station": ["41", "5"]},
+    ),
+    Sample(
+        "HYPE",
         "0000041.txt",
         "DATE\tevap\ttemp\tcout\trout\tsnow\tupcprc\nUNITS\tmm\tdeg\tm3/s\tm3/s\tmm\tmm\n"
         + rows("%F\t1.5\t{}\t{}\t{}\t80\t{}", WARMTH, OTHER_FLOW, FLOW, RAIN, missing="-9999"),
