@@ -8,7 +8,7 @@ import xarray as xr
 
 from sistercube.cube.align import check_units, match_problems, match_time
 from sistercube.cube.arrays import as_array
-from sistercube.cube.forecasts import as_forecasts, issues_as_time
+from sistercube.cube.forecasts import as_forecasts, at_valid_times, issues_as_time
 from sistercube.cube.names import ISSUE_TIME, LEVEL, QUANTILE, SISTER, SISTERS, TIME
 from sistercube.cube.periods import Period, PeriodLike, period_mask
 from sistercube.cube.probabilities import intervals
@@ -95,12 +95,14 @@ def score_references(
     `climatology_interval_score`, over (level, ...). Climatology is that of `skill`, except that a
     month without any reference takes the whole year's quantiles.
     """
-    pairs, bands = pair_up(prediction, observed), bands_of(prediction)
+    bands, matched = bands_of(prediction), observed
     if TIME in bands.dims:
         members = match_time(as_array(sisters, SISTERS, _MEMBERS), bands, _MEMBERS, PREDICTION)
-    else:
+    else:  # Today's forecast has no observations yet.
+        matched = at_valid_times(observed, bands, "the observations", PREDICTION, overlap=False)
         members = as_forecasts(sisters, SISTERS, _MEMBERS).drop_vars(TIME)
         members = issues_as_time(members.reindex({ISSUE_TIME: bands.indexes[ISSUE_TIME]}))
+    pairs = pair_up(prediction, matched)
     members = members if SISTER in members.dims else members.expand_dims(SISTER)
     members = match_problems(members, pairs.bands, _MEMBERS, PREDICTION).reset_coords(drop=True)
     ends, names = intervals(pairs.probabilities), score_names(pairs.units)

@@ -80,6 +80,12 @@ def test_the_raw_ensemble_and_climatology_are_scored_on_the_same_steps(archive):
         assert got[f"{name}_interval_score"][0, 1] == pytest.approx(float(expected))
 
 
+def test_a_forecast_without_observations_has_no_reference_scores(archive):
+    members, bands, observed = archive
+    got = score_references(bands[:, -1:], members, observed.sel(time="2001"))
+    assert got.to_dataarray().isnull().all()
+
+
 def test_aggregates_are_matched_along_whatever_is_left_of_time():
     bands = xr.DataArray([[1.0, 3.0]] * 3, {"year": [2003, 2001, 2002], "quantile": ENDS})
     peaks = xr.DataArray([9.0, 2.0, 4.0], {"year": [2000, 2001, 2002]})
