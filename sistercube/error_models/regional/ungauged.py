@@ -2,10 +2,12 @@
 
 Without a gauge, most of the error is the river's own lasting bias. Networks learn the biases of
 their training stations by heart, so only stations that they never saw show the true width. Each
-member therefore misses a fifth of the stations, and its errors there stretch the quantiles.
+member therefore misses a fifth of the stations, and its errors there widen the quantiles.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -18,17 +20,20 @@ from sistercube.error_models.pooled import Score, Station
 from sistercube.error_models.protocol import Design, Sample, State
 from sistercube.error_models.regional import inputs, networks
 from sistercube.error_models.regional.networks import MEMBERS
-from sistercube.error_models.regional.pool import Pool, Rows, station_key
+from sistercube.error_models.regional.pool import Pool, station_key
 from sistercube.kernels.pinball import pinball_loss
 
 _GROUPS, _ROWS = 48, 4
-_STEPS_PER_STATION, _FEWEST_STEPS, _MOST_STEPS = 5, 200, 1200
+_STEPS_PER_STATION, _FEWEST_STEPS, _MOST_STEPS = 12, 200, 2000
 _RATE = 0.005
 _ATTRIBUTE_NOISE = 0.6
 #: So many of each station's rows calibrate the width.
-_CALIBRATION_ROWS = 1000
-#: A station whose misses lie this many interquartile ranges above the upper quartile is odd.
-_FENCE = 1.5
+_CALIBRATION_ROWS = 500
+# A station is odd if the logarithm of its mean miss lies beyond Tukey's fence, drawn with at least
+# this interquartile range.
+_LEAST_RANGE = 0.55
+#: Further out, one or two stations would decide. Those knots follow this one's margin.
+_OUTERMOST = 0.05
 _SIDE = np.sign(KNOTS - 0.5)
 
 #: The scores of a gauged station's bands, made as if it had no gauge.
@@ -47,12 +52,13 @@ LEFT_OUT_SCORES = {
 def layout(design: Design) -> Mapping[str, Output]:
     """The state of `train`."""
     knots, folds = {"knot": len(KNOTS)}, {"network_fold": MEMBERS}
+    terms = {"widening_term": 2}
     return {
         **inputs.layout(design),
         **networks.weight_layout(inputs.input_count(design)),
         "unit": Output(),
-        "stretch": Output(knots),
-        "fold_stretch": Output(folds | knots),
+        "widening": Output(terms | knots),
+        "fold_widening": Output(folds | terms | knots),
         "fold_end": Output(folds),
     }
 
@@ -72,50 +78,62 @@ def train(pool: Pool, rng: np.random.Generator) -> State:
     weights = networks.initial_weights(pool.inputs.shape[1], rng)
     networks.descend(weights, {}, batches, steps, _RATE)
 
-    misses = []
-    for member, own in zip(fold, pool.spans(), strict=True):
-        quantiles = networks.evaluate(weights, pool.inputs[own][:_CALIBRATION_ROWS], member)
-        misses.append(_relative_misses(pool.response[own][:_CALIBRATION_ROWS], quantiles))
-    # A fold's own stretch leaves it out too, so that its stations' scores owe nothing to them.
-    chosen = [np.flatnonzero(fold != member).tolist() for member in (*range(MEMBERS), None)]
-    *of_folds, stretch = (
-        _calibrate([misses[k] for k in some], [pool.stations[k] for k in some]) for some in chosen
-    )
-    calibrated = {"stretch": stretch, "fold_stretch": np.array(of_folds), "fold_end": fold_end}
-    return {**pool.state, **weights, **calibrated}
+    left_out = []
+    for member, rows, own in zip(fold, pool.stations, pool.spans(), strict=True):
+        first = slice(own.start, min(own.stop, own.start + _CALIBRATION_ROWS))
+        quantiles = networks.evaluate(weights, pool.inputs[first], member)
+        left_out.append(_LeftOut.of(pool.response[first], quantiles, rows.weight[: len(quantiles)]))
+    # A fold's own widening leaves it out too, so that its stations are scored as new ones are.
+    of_folds = [_calibrate(list(compress(left_out, fold != member))) for member in range(MEMBERS)]
+    calibrated = {"widening": _calibrate(left_out), "fold_widening": np.array(of_folds)}
+    return {**pool.state, **weights, **calibrated, "fold_end": fold_end}
 
 
-def _relative_misses(response: np.ndarray, quantiles: np.ndarray) -> np.ndarray:
-    """The stretch (row, knot) at which each quantile would just reach the response."""
-    median = quantiles[:, [MEDIAN]]
-    reach = np.maximum(np.abs(quantiles - median), 1e-9)
-    return (_SIDE * (response[:, None] - median) / reach).astype("float32")
+@dataclass(frozen=True)
+class _LeftOut:
+    """How a station's rows fare under the network that missed it.
+
+    ``excess`` (row, knot) is how far the response lies beyond each quantile, and ``mean_miss`` its
+    mean distance from the median, in units of the quartile's.
+    """
+
+    excess: np.ndarray
+    weight: np.ndarray
+    mean_miss: float
+
+    @classmethod
+    def of(cls, response: np.ndarray, quantiles: np.ndarray, weight: np.ndarray) -> "_LeftOut":
+        """From rows with their quantiles (row, knot) and their weights."""
+        median = quantiles[:, MEDIAN]
+        quartile = np.where(response < median, quantiles[:, MEDIAN - 1], quantiles[:, MEDIAN + 1])
+        miss = np.abs(response - median) / np.maximum(np.abs(quartile - median), 1e-9)
+        excess = (_SIDE * (response[:, None] - quantiles)).astype("float32")
+        return cls(excess, weight / weight.sum(), float(np.average(miss, weights=weight)))
 
 
-def _calibrate(misses: Sequence[np.ndarray], stations: Sequence[Rows]) -> np.ndarray:
-    """The stretch (knot) that leaves the right share of the stations' steps beyond each quantile.
+def _calibrate(stations: Sequence[_LeftOut]) -> np.ndarray:
+    """A margin and a factor (2, knot) that leave the right share of steps beyond each quantile.
 
-    Odd stations do not count. A river that gains or loses most of its water underground would set
-    the outer quantiles alone, and widen every other river's band to no purpose.
+    What the networks lack is a station's lasting bias, which adds to their spread whatever that is.
+    Odd stations do not count: a river that gains or loses most of its water underground would
+    widen every other river's band to no purpose.
     """
     from scipy.special import ndtri, stdtrit
 
-    weights = [rows.weight[: len(own)] for rows, own in zip(stations, misses, strict=True)]
-    beyond_quartile = (own[:, [MEDIAN - 1, MEDIAN + 1]].max(axis=1) for own in misses)
-    size = np.log(
-        [np.average(m, weights=w) + 1e-9 for m, w in zip(beyond_quartile, weights, strict=True)]
-    )
+    size = np.log([station.mean_miss + 1e-9 for station in stations])
     lower, upper = np.quantile(size, [0.25, 0.75])
-    usual = np.flatnonzero(size <= upper + _FENCE * max(upper - lower, np.log(2))).tolist()
-    missed = np.concatenate([misses[k] for k in usual])
-    weight = np.concatenate([weights[k] / weights[k].sum() for k in usual])
-    stretch = np.ones(len(KNOTS))
+    usual = list(compress(stations, size <= upper + 1.5 * max(upper - lower, _LEAST_RANGE)))
+    excess = np.concatenate([station.excess for station in usual])
+    weight = np.concatenate([station.weight for station in usual])
+    margin, factor = np.zeros(len(KNOTS)), np.ones(len(KNOTS))
     for knot in np.flatnonzero(_SIDE):
-        inside = max(KNOTS[knot], 1 - KNOTS[knot])
-        found = np.quantile(missed[:, knot], inside, weights=weight, method="inverted_cdf")
+        measured = np.abs(KNOTS - np.clip(KNOTS[knot], _OUTERMOST, 1 - _OUTERMOST)).argmin()
+        inside, own = (max(KNOTS[at], 1 - KNOTS[at]) for at in (measured, knot))
+        found = np.quantile(excess[:, measured], inside, weights=weight, method="inverted_cdf")
+        margin[knot] = found * ndtri(own) / ndtri(inside)
         # The stations are themselves a sample, and the next one may lie beyond them all.
-        stretch[knot] = max(found, 0) * stdtrit(len(usual) - 1, inside) / ndtri(inside)
-    return stretch
+        factor[knot] = stdtrit(len(usual) - 1, own) / ndtri(own)
+    return np.array([margin, factor])
 
 
 def predict(
@@ -129,11 +147,13 @@ def predict(
     scaled = inputs.scale_rows(predictors, design, attributes)
     values = inputs.network_inputs(state, scaled.values, attributes)
     if fold is None:
-        quantiles, stretch = networks.evaluate_mean(state, values), state["stretch"]
+        quantiles, (margin, factor) = networks.evaluate_mean(state, values), state["widening"]
     else:
-        quantiles, stretch = networks.evaluate(state, values, fold), state["fold_stretch"][fold]
+        quantiles = networks.evaluate(state, values, fold)
+        margin, factor = state["fold_widening"][fold]
     median = quantiles[:, [MEDIAN]]
-    widened = np.sort(median + stretch * (quantiles - median), axis=1)
+    distance = np.abs(quantiles - median)
+    widened = np.sort(median + _SIDE * factor * np.maximum(distance + margin, distance / 2), axis=1)
     return interpolate(widened, design.probabilities) * (state["unit"] * scaled.size[:, None])
 
 
