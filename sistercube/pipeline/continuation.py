@@ -93,10 +93,10 @@ def _new_record(
         new = as_record(new)
         if options.model is None:
             new = new.assign({SISTERS: checked_sisters(new[SISTERS])})
-    for name in ("area", "latitude"):
-        if name not in new.variables and name in scores.coords:
-            known = match_problems(scores[name], new, "the run", "the new input")
-            new = new.assign_coords({name: known.variable})
+    for fact in ("area", "latitude"):
+        if fact not in new.variables and fact in scores.coords:
+            known = match_problems(scores[fact], new, "the run", "the new input")
+            new = new.assign_coords({fact: known.variable})
     new = repair_and_aggregate(new, options)
     inputs = () if options.model is None else resolve_model(options.model).inputs
     for needed in (*inputs, *settings.covariates):

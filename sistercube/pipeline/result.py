@@ -24,6 +24,7 @@ from sistercube.hydrology.repair import REPAIRS
 from sistercube.method import Fit, findings
 from sistercube.method.fitted import check_savable, restore_fit, settings_of
 from sistercube.method.prediction import CUBES
+from sistercube.method.traces import DEFAULT_TRACES, draw_traces
 from sistercube.pipeline.batches import SISTERS_GROUP, Groups, Outcome, RunContext, run_step
 from sistercube.pipeline.continuation import (
     ContinuationJob,
@@ -131,12 +132,33 @@ class Result:
         issue_warnings(result.warnings)
         return result
 
+    def traces(self, n_traces: int = DEFAULT_TRACES, seed: int = 0) -> xr.DataArray:
+        """Draw equally likely series that agree with the bands, as `Fit.traces` does.
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy, over (trace, time, ...) or (trace, issue_time, lead_time, ...).
+
+        Examples
+        --------
+        >>> import sistercube as sc
+        >>> result = sc.run(sc.synthetic_river(years=7), model="gr4j", n_sisters=50)
+        >>> dict(result.traces(n_traces=100).resample(time="YE").max().sizes)
+        {'trace': 100, 'time': 2}
+        """
+        members = self._data.record.get(SISTERS) if ISSUE_TIME in self.fit.dataset.dims else None
+        return draw_traces(
+            self.fit, self._data.bands, n_traces=n_traces, seed=seed, sisters=members
+        )
+
     def save(
         self,
         folder: str | os.PathLike[str],
         cubes: bool = False,
         *,
         format: str | Iterable[str] | None = None,
+        n_traces: int | None = None,
         report: bool = True,
         overwrite: bool = False,
     ) -> None:
@@ -153,12 +175,14 @@ class Result:
             One or several of ``"netcdf"``, ``"zarr"``, ``"csv"`` and ``"pi-xml"``. Zarr stores such
             as prediction.zarr take the place of the NetCDF files and prediction.csv, unless those
             are named too. PI-XML adds prediction.xml.
+        n_traces
+            Also write so many `traces` to traces.nc, drawn with the run's seed.
         report
             Write report.html.
         overwrite
             Replace a run that the folder holds.
         """
-        files = Files(choose_formats(format), cubes, report=report)
+        files = Files(choose_formats(format), cubes, n_traces, report)
         save_run(self, Path(folder), files, overwrite=overwrite)
 
 
@@ -328,6 +352,9 @@ def save_run(
     }
     if result.parameters is not None:
         datasets["parameters"] = result.parameters
+    if files.n_traces is not None:
+        traces = result.traces(files.n_traces, data.options.seed)
+        datasets["traces"] = traces.to_dataset().assign_attrs(title="sistercube traces")
     write_run(datasets, bands, folder, files, overwrite=overwrite, context=context)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from sistercube.cube.checks import whole_number
 from sistercube.cube.names import TIME, listing
 from sistercube.errors import InputError
 from sistercube.pipeline.batches import Groups, RunContext, Workers, batch_dims
@@ -31,6 +32,17 @@ class Files:
     report: bool = True
     #: Further files, by name.
     texts: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.n_traces is not None:
+            whole_number(self.n_traces, "n_traces= (--traces)", 1)
+
+    def check(self, record: xr.Dataset) -> None:
+        """Refuse a prediction that these files cannot hold, or a record that would give one."""
+        if "pi-xml" in self.formats:
+            from sistercube.readers.formats.pi_xml_writer import check_pi_xml
+
+            check_pi_xml(record)
 
     def names(self, has_parameters: bool) -> list[str]:
         """The files that will be written."""
@@ -83,10 +95,7 @@ def write_run(
 
     With the ``context`` of the run, the workers that can reach its files do what they can.
     """
-    if "pi-xml" in files.formats:
-        from sistercube.readers.formats.pi_xml_writer import check_pi_xml
-
-        check_pi_xml(bands)
+    files.check(bands)
     stamp = {name: bands.attrs[name] for name in ("command", "source", "seed")}
     stamp["run_id"] = uuid.uuid4().hex
     with replacing_run(folder, overwrite=overwrite) as staging:

@@ -170,7 +170,8 @@ def schedule(record: xr.Dataset, options: Options) -> tuple[xr.Dataset, xr.Datas
     """
     (driven,) = compute(driven_steps(record, options))
     record = record.assign(observed=compute(record["observed"].variable)[0])
-    record, driven = trim(record, driven)
+    if ISSUE_TIME in record.dims or not options.together:  # Or the gauge's history would be lost.
+        record, driven = trim(record, driven)
     axis, dims = period_axis(record), batch_dims(record, options.together)
     time, sizes = record.indexes[axis], {dim: record.sizes[dim] for dim in dims}
     wanted, warmup = list(PERIODS[1:]), 0

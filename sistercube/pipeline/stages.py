@@ -193,8 +193,10 @@ def score_bands(bands: xr.Dataset, sisters: xr.DataArray, record: xr.Dataset) ->
     for name in PERIODS:
         scores[f"{name}_period"] = period_texts(record, name)
     if ISSUE_TIME in bands.dims:
-        reference = period_of(record, "train")
-        own_skill = score_references(bands, sisters, record["observed"], reference=reference)
+        # Today's forecast is for times that the gauge has not reached.
+        time = record.indexes[TIME]
+        gauge = record["observed"].reindex({TIME: time.union(type(time)(np.unique(bands[TIME])))})
+        own_skill = score_references(bands, sisters, gauge, reference=period_of(record, "train"))
     else:
         own_skill = efficiencies(sisters, record)
     for more in (summarise(bands), own_skill):
@@ -243,5 +245,7 @@ def record_to_continue(record: xr.Dataset, settings: Settings, options: Options)
     record = keep_only(record, {SISTERS, "observed", *settings.covariates})
     if ISSUE_TIME in record.dims:
         return record.sel(steps_of(record, "predict"))
+    if options.together:  # Forecasts by valid time, whose traces need the members too.
+        return record
     steps = look_back(record, settings)
     return record.isel({TIME: slice(-(steps + OVERLAP if steps else 1), None)})

@@ -66,8 +66,16 @@ def test_zarr_regions_hold_what_a_run_in_memory_gives_and_every_command_takes_th
 
 
 def test_formats_are_added_to_one_another(in_memory, tmp_path):
-    in_memory.save(tmp_path, cubes=True, format=["zarr", "csv", "pi-xml"], report=False)
-    assert names_in(tmp_path) == STORES | {"scores.csv", "prediction.csv", "prediction.xml"}
+    in_memory.save(tmp_path, cubes=True, format=["zarr", "csv", "pi-xml"], n_traces=3, report=False)
+    assert names_in(tmp_path) == STORES | {
+        "traces.zarr",
+        "scores.csv",
+        "prediction.csv",
+        "prediction.xml",
+    }
+    xr.testing.assert_equal(
+        xr.open_zarr(tmp_path / "traces.zarr")["trace_value"], in_memory.traces(3)
+    )
     saved = sc.load_run(tmp_path)
     assert "auxiliary_quantile" in saved.prediction
     assert_same_run(saved, in_memory)

@@ -109,8 +109,9 @@ class Checkpoints:
             key: array.astype(str) if array.dtype == object else array
             for key, array in kept.items()
         }
+        arrays[_NOTES] = np.array(json.dumps(notes))
         with whole_file(self._file(share.place)) as temporary, temporary.open("wb") as file:
-            np.savez(file, **arrays, **{_NOTES: np.array(json.dumps(notes))})
+            np.savez(file, **arrays)
         return small
 
     def _without_large(self, share: Share) -> Share:

@@ -132,7 +132,8 @@ def gather(slot: Slot, shares: Iterable[Share], place: Place, spans: Spans) -> n
     for share in shares:
         if slot.key in share.arrays:
             own = within(slot.window(share.place, share.spans), window)
-            values[(*own.values(), ...)] = share.arrays[slot.key]
+            where: Any = (*own.values(), ...)
+            values[where] = share.arrays[slot.key]
     return values
 
 

@@ -148,7 +148,8 @@ def _solve_batches(
 
 def _files_behind(inputs: Groups, context: RunContext) -> list[Path]:
     lazy = [group for group in inputs.values() if is_lazy(group)]
-    encodings = [part.encoding for group in lazy for part in (group, *group.variables.values())]
+    encodings = [group.encoding for group in lazy]
+    encodings += [variable.encoding for group in lazy for variable in group.variables.values()]
     named = [path for own in encodings for path in (own.get("source"), *own.get("sources", ()))]
     paths = [*(context.input_files if lazy else ()), *filter(None, named)]
     return sorted({Path(path).absolute() for path in paths if Path(path).exists()})

@@ -60,7 +60,7 @@ class BatchInputs:
 
     def order(self, place: Place, access: Access, save: bool = False) -> _Order:
         """The task for a worker with this access."""
-        sent = {}
+        sent: Groups = {}
         for name, group in self.inputs.items():
             # The lazy results of an earlier step lie in the checkpoints' folder.
             readable = access.input and (access.folder or name == "record")
