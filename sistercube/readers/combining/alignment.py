@@ -12,19 +12,26 @@ from sistercube.errors import InputError, warn
 from sistercube.readers import limits
 from sistercube.readers.combining.station_table import StationIndex
 from sistercube.readers.meaning.forecasts import as_archive
-from sistercube.readers.options import OBSERVED
+from sistercube.readers.options import MEMBER, OBSERVED
 from sistercube.readers.parsing.time_axis import Axis, spread, union
 from sistercube.readers.record import Record
 
 
+def _spread_all(
+    variables: dict[str, xr.Variable], dim: str, positions: np.ndarray, length: int
+) -> dict[str, xr.Variable]:
+    return variables | {
+        name: xr.Variable(v.dims, spread(v.data, v.dims.index(dim), positions, length), v.attrs)
+        for name, v in variables.items()
+        if dim in v.dims
+    }
+
+
 def lay_on(part: Record, axis: Axis) -> Record:
+    """A record on an axis that holds its own."""
     if part.axis == axis or not part.has_series:
         return replace(part, axis=axis)
-    positions, variables = part.axis.positions_on(axis), dict(part.variables)
-    for name, v in variables.items():
-        if TIME in v.dims:
-            data = spread(v.data, v.dims.index(TIME), positions, axis.length)
-            variables[name] = xr.Variable(v.dims, data, v.attrs)
+    variables = _spread_all(part.variables, TIME, part.axis.positions_on(axis), axis.length)
     return replace(part, axis=axis, variables=variables)
 
 
@@ -74,11 +81,9 @@ def check_overlap(first: Record, others: list[Record]) -> None:
     for other in (other for other in others if other.has_series and first.has_series):
         axis = union([first.axis, other.axis], [first.name, other.name])
         a, b = first.axis.positions_on(axis), other.axis.positions_on(axis)
-        early, gap = (first, b[0] - a[-1]) if a[0] < b[0] else (other, a[0] - b[-1])
-        is_gauge = (
-            early.variables.keys() == {OBSERVED}
-            and OBSERVED not in (other if early is first else first).variables
-        )
+        early, late = (first, other) if a[0] < b[0] else (other, first)
+        gap = max(a[0], b[0]) - min(a[-1], b[-1])
+        is_gauge = early.variables.keys() == {OBSERVED} and OBSERVED not in late.variables
         if gap > (axis.step.per_year if is_gauge else 0):
             raise InputError(
                 f"there are no common time steps: {first.name} covers {first.axis.describe()}, and "
@@ -165,48 +170,36 @@ def share_labels(parts: list[Record], dims: tuple[str, ...]) -> None:
         own = [part.coords[dim].values for part in holders]
         if all(np.array_equal(labels, own[0]) for labels in own[1:]):
             continue
-        every = np.concatenate(own)
-        own, union = [labels.astype(every.dtype) for labels in own], pd.unique(every)
-        if dim in (ISSUE_TIME, LEAD_TIME):
-            union = np.sort(union)
-        elif dim != STATION and len(union) > 2 * max(map(len, own)):
+        every, most = np.concatenate(own), max(map(len, own))
+        own, shared = [labels.astype(every.dtype) for labels in own], np.unique(every)
+        if dim not in (ISSUE_TIME, LEAD_TIME):
+            shared = pd.unique(every).astype(every.dtype)
+        if dim in (SISTER, MEMBER) and len(shared) > 2 * most:
             # Members are exchangeable, so labels that change with each issue say nothing.
-            own = [np.arange(len(labels)) for labels in own]
-            union = max(own, key=len)
-        values = sum(
-            v.size / len(x)
-            for p, x in zip(holders, own, strict=True)
-            for v in p.variables.values()
-            if dim in v.dims and v.chunks is None
-        )
-        if values * (len(union) - max(map(len, own))) > limits.MAX_ABSENT_VALUES:
+            own, shared = [np.arange(len(labels)) for labels in own], np.arange(most)
+        held = (v for part in holders for v in part.variables.values() if v.chunks is None)
+        for_each_label = sum(v.size // v.sizes[dim] for v in held if dim in v.dims)
+        if for_each_label * (len(shared) - most) > limits.MAX_ABSENT_VALUES:
             raise InputError(
                 f"{listing((part.name for part in holders), 3)} share too few of their "
-                f"{len(union):,} labels along {dim}; give them the same ones"
+                f"{len(shared):,} labels along {dim}; give them the same ones"
             )
-        index = pd.Index(union)
+        index = pd.Index(shared)
         for part, labels in zip(holders, own, strict=True):
-            at = index.get_indexer(pd.Index(labels))
-            for name, v in part.variables.items():
-                if dim in v.dims:
-                    data = spread(v.data, v.dims.index(dim), at, len(union))
-                    part.variables[name] = xr.Variable(v.dims, data, v.attrs)
-            kept = {name: coord for name, coord in part.coords.items() if dim not in coord.dims}
-            for name in (name for name in part.coords.keys() - kept.keys() if name != dim):
-                if (coord := part.coords[name]).dtype.kind == "f":
-                    data = spread(coord.values, coord.dims.index(dim), at, len(union))
-                    kept[name] = xr.Variable(coord.dims, data, coord.attrs)
-            part.coords = kept | {
-                dim: xr.Variable(dim, np.array(union.tolist()) if dim == STATION else union)
+            positions = index.get_indexer(pd.Index(labels))
+            part.variables = _spread_all(part.variables, dim, positions, len(shared))
+            numeric = {
+                n: c for n, c in part.coords.items() if dim not in c.dims or c.dtype.kind == "f"
             }
+            numeric.pop(dim, None)
+            part.coords = _spread_all(numeric, dim, positions, len(shared))
+            part.coords[dim] = xr.Variable(dim, shared)
 
 
 def align_forecasts(parts: list[Record]) -> list[Record]:
     """Where some records are archives, give all forecasts the same issues and lead times."""
     if any(part.is_archive for part in parts):
         is_single = [ISSUE_TIME in part.coords and not part.is_archive for part in parts]
-        parts = [
-            as_archive(p, OBSERVED) if one else p for p, one in zip(parts, is_single, strict=True)
-        ]
+        parts = [as_archive(p) if one else p for p, one in zip(parts, is_single, strict=True)]
         share_labels(parts, (ISSUE_TIME, LEAD_TIME))
     return parts

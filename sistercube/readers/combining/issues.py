@@ -53,7 +53,7 @@ def _are_issues(parts: list[Record]) -> bool:
 
 
 def _join(parts: list[Record], notes: list[str]) -> Record:
-    parts = [part if part.is_archive else as_archive(part, OBSERVED) for part in parts]
+    parts = [part if part.is_archive else as_archive(part) for part in parts]
     if len({part.axis.calendar for part in parts}) > 1:
         raise InputError(f"the calendars of {listing((p.name for p in parts), 3)} differ; use one")
     parts.sort(key=_issues)

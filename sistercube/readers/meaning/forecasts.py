@@ -13,7 +13,7 @@ from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, TIME
 from sistercube.cube.time import DAY, Step, label
 from sistercube.errors import InputError, warn
 from sistercube.readers import limits
-from sistercube.readers.options import Options
+from sistercube.readers.options import OBSERVED, Options
 from sistercube.readers.parsing.time_axis import Axis, as_seconds, as_times, is_daily
 from sistercube.readers.record import Record
 from sistercube.readers.source import Series, Source, Stamps
@@ -155,11 +155,11 @@ def date_daily_forecasts(record: Record, notes: list[str]) -> None:
         record.coords[LEAD_TIME] = xr.Variable(LEAD_TIME, _as_leads(leads[0]))
 
 
-def as_archive(record: Record, kept: str) -> Record:
-    """One forecast over valid time as an archive of one issue. The variable ``kept`` stays."""
+def as_archive(record: Record) -> Record:
+    """One forecast over valid time as an archive of one issue. Observations stay over time."""
     issue = record.coords[ISSUE_TIME].values.reshape(1)
     ahead = as_seconds(record.axis.values()) - as_seconds(issue)
-    forecasts = {name: v for name, v in record.variables.items() if name != kept}
+    forecasts = {name: v for name, v in record.variables.items() if name != OBSERVED}
     is_used = ahead >= 0
     if all(variable.chunks is None for variable in forecasts.values()):
         held = (v.notnull().transpose(TIME, ...).values for v in forecasts.values())

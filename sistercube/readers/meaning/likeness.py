@@ -74,13 +74,13 @@ def _ratio(first: np.ndarray, second: np.ndarray) -> float:
     return float(a / b) if a > 0 and b > 0 else np.nan
 
 
-def _resemble(sisters: xr.Variable, observed: xr.Variable) -> bool:
-    """Whether columns rise and fall with the observations, at about their size, as far as shows."""
+def _resemble(sisters: xr.Variable, observed: xr.Variable, factor: float, least: float) -> bool:
+    """Whether columns are near the observations in size, and rise and fall with them."""
     stated = {variable.attrs.get("units") for variable in (sisters, observed)} - {None}
     for mean, series in _pairs(sisters, observed, observed.sizes[TIME] // _SOME_STEPS + 1):
         ratio = 1.0 if len(stated) > 1 else _ratio(mean, series)
         is_long = len(_common(mean, series)[0]) >= _FEWEST_STEPS
-        if ratio > 5 or ratio < 1 / 5 or (is_long and _correlation(mean, series) < 0.3):
+        if ratio > factor or ratio < 1 / factor or (is_long and _correlation(mean, series) < least):
             return False
     return True
 
@@ -151,14 +151,23 @@ def check_copy(name: str, own: xr.Variable, observed: xr.Variable) -> None:
 
 
 def confirm_sisters(record: Record) -> None:
-    """Drop a family of columns that does not resemble the observations."""
-    if record.is_guess and OBSERVED in record.variables:
-        record.is_guess = False
-        if not _resemble(*_along_time(record)):
-            del record.variables[SISTERS]
-            record.log_unused(SISTERS, "a family that does not resemble the observations")
-            labels = record.coords.pop(SISTER).values.tolist()
-            record.hints.append(hint_for(record.name, labels, has_observed=True))
+    """Drop a family of columns that does not resemble the observations, and warn of a weak one."""
+    if not record.is_guess or OBSERVED not in record.variables:
+        return
+    record.is_guess, both = False, _along_time(record)
+    if _resemble(*both, factor=2, least=0.5):
+        return
+    labels = record.coords[SISTER].values.tolist()
+    if _resemble(*both, factor=5, least=0.3):
+        warn(
+            f"{record.name}: {listing(labels)} are taken for sisters, though they resemble the "
+            "observations only loosely; --column sister=GLOB confirms it, and --column sister= "
+            "leaves them out"
+        )
+        return
+    del record.variables[SISTERS], record.coords[SISTER]
+    record.log_unused(SISTERS, "a family that does not resemble the observations")
+    record.hints.append(hint_for(record.name, labels, has_observed=True))
 
 
 def hint_for(path: str, names: list[str], *, has_observed: bool) -> str:

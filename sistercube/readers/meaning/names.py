@@ -196,6 +196,8 @@ def meaning(name: str) -> Meaning:
     if (published := words.WHOLE_NAMES.get(stem.strip().lower())) is not None:
         known = meaning(published)
         return replace(known, unit=unit or known.unit)
+    if stem.strip() == "N" and str(unit).startswith("mm"):  # Niederschlag; without a unit, a count.
+        return Meaning("precipitation", unit=unit)
     parts = _split_glued(tokens(stem))
     present = set(parts)
     origin = None

@@ -360,7 +360,7 @@ def _assign_sisters(roles: Roles, source: Source, options: Options) -> None:
         found = roles.free(roles.predicted) or _lone_value(roles, source)
         found = [column for column in found if column.meaning.origin != OBSERVED]
     if not found and any(compact_name(column.name) == "qo" for column in roles.of(OBSERVED)):
-        found = [column for column in discharges if compact_name(column.name) == "qs"]
+        found = [column for column in discharges if compact_name(column.name) in ("qs", "qm")]
     if not found:
         found = _family([c for c in discharges if not counts_rows(c) and not c.is_empty])
         can_be_checked = bool(roles.of(OBSERVED)) or options.is_joined or options.file_count > 1
@@ -433,14 +433,7 @@ def _family(columns: list[Column], may_be_places: bool = False) -> list[Column]:
         return []
     if may_be_places:
         return columns
-    if re.sub(r"[\W_]", "", stem) in {
-        *words.KEYS[STATION],
-        "column",
-        "well",
-        "param",
-        "parameter",
-        "var",
-    }:
+    if re.sub(r"[\W_]", "", stem) in words.KEYS[STATION] | words.NOT_SISTER_WORDS:
         return []
     has_long_numbers = re.search(r"\d{6}", columns[0].name) and "seed" not in stem
     return [] if has_long_numbers else columns

@@ -313,7 +313,7 @@ def _as_forcing(
 
 def _share_above(values: np.ndarray, limit: float) -> float:
     above = np.count_nonzero(values > limit)
-    return above and above / np.count_nonzero(~np.isnan(values))
+    return float(above and above / np.count_nonzero(~np.isnan(values)))
 
 
 def _join_halves(part: Record, notes: list[str]) -> None:

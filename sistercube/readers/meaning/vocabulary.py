@@ -57,6 +57,11 @@ SIMULATED_WORDS = _words(
 MEMBER_WORDS = _words(
     "run member mem ens ensemble sister realization realisation seed set trace draw sample"
 )
+#: Columns that are numbered under these names are places, layers or other quantities.
+NOT_SISTER_WORDS = _words(
+    """column well piezo param parameter var theta vwc swc sw layer gwl head zone band cell node
+    point loc lake res sensor probe channel cha rch seg segment link outlet tank"""
+)
 POTENTIAL_WORDS = _words("pot potential potentielle potenzielle potencial reference ref")
 MEAN_WORDS = _words("mean avg ave average moy moyen moyenne mittel media medio")
 MINIMUM_WORDS = _words("min minimum minimale minima")
@@ -91,7 +96,7 @@ OTHER_WORDS = _words(
 WHOLE_NAMES = {
     **dict.fromkeys(("qo", "q_o", "qob", "qmes", "qgem", "qbeob"), "observed discharge"),
     **dict.fromkeys(("qcal", "qber", "qhat", "q_hat"), "simulated discharge"),
-    **dict.fromkeys(("qt", "qd", "qday", "qriver"), "discharge"),
+    **dict.fromkeys(("qt", "qm", "qd", "qday", "qriver"), "discharge"),
     **dict.fromkeys(("e0", "eo", "e_0", "ep0", "pet0", "potet", "pevt", "evp", "etpt"), "pet"),
     **dict.fromkeys(("pt", "ptotal", "ppn", "prcptot"), "precipitation"),
     "mod_run": "simulated discharge (mm)",  # CAMELS

@@ -225,13 +225,13 @@ def _readings(fields: Fields) -> dict[str, Fields]:
     return readings
 
 
-def _evenness(stamps: Stamps) -> float:
-    """The share of its days or months that a reading fills; zero if it is out of order."""
-    days = pd.unique(stamps.values // DAY)
-    steps = np.diff(days)
-    if len(days) < 3 or not ((steps > 0).all() or (steps < 0).all()):
+def _evenness(stamps: Stamps, grain: int) -> float:
+    """The share of its steps that a reading fills, counted in so many seconds; zero if unsorted."""
+    times = pd.unique(stamps.values // grain)
+    steps = np.diff(times)
+    if len(times) < 3 or not ((steps > 0).all() or (steps < 0).all()):
         return 0.0
-    return float(min(np.abs(steps).min() * len(steps) / abs(days[-1] - days[0]), 1))
+    return float(min(np.abs(steps).min() * len(steps) / abs(times[-1] - times[0]), 1))
 
 
 def parse(cells: np.ndarray, place: Place, options: Options, notes: list[str]) -> Stamps:
@@ -251,9 +251,11 @@ def parse(cells: np.ndarray, place: Place, options: Options, notes: list[str]) -
         raise min(faults, key=lambda fault: fault[0])[1]
     name, stamps = next(iter(valid.items()))
     if any(not np.array_equal(stamps.values, other.values) for other in valid.values()):
-        ranked = sorted(((_evenness(valid[name]), name) for name in valid), reverse=True)
         usual = [name for name in valid if DATE_ORDER + name in options.habits]
-        is_plain = ranked[0][0] >= 0.85 and ranked[1][0] <= 0.5
+        for grain in (DAY, 1):  # Three days could be three months, but not their hours.
+            ranked = sorted(((_evenness(valid[name], grain), name) for name in valid), reverse=True)
+            if is_plain := ranked[0][0] >= 0.85 and ranked[1][0] <= 0.5:
+                break
         if not is_plain and len(usual) != 1:
             raise _ambiguity_error(cells, place, list(valid))
         name = ranked[0][1] if is_plain else usual[0]

@@ -115,7 +115,10 @@ def decode_table(path: Path, data: bytes) -> tuple[bytes, str]:
     if b"\0" in data or re.search(rb"[\x01-\x08\x0e-\x19]", data[:1024]):
         raise InputError(f"{path} is a binary or damaged file; {_EXPECTED}")
     if re.match(rb"\s*(<[!?a-zA-Z]|\{\s*\"|\[\s*\{|%PDF)", data[:256]):
-        raise InputError(f"{path} is a web page, XML, JSON or PDF; {_EXPECTED}")
+        raise InputError(
+            f"{path} is a web page, XML, JSON or PDF in no known format; of these, PI-XML, "
+            f"WaterML 2 and the JSON of the USGS and of KiWIS are read. Otherwise {_EXPECTED}"
+        )
     _check_line_length(path, data)
     return _without_quoted_breaks(data), encoding
 

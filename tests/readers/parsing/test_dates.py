@@ -142,3 +142,9 @@ def test_duplicate_and_stray_times_are_refused(times):
         times(["2000-01-01", "2000-01-02", "2000-01-01"])
     with pytest.raises(sc.InputError, match="1999-12-31T10:17 is off"):
         times([*HOURS.strftime("%F %H:%M"), "1999-12-31 10:17"])
+
+
+def test_the_hours_of_a_few_days_tell_day_from_month(write):
+    hours = pd.date_range("2001-01-01", periods=72, freq="h")
+    river = sc.read(write("time,Q\n" + "".join(f"{hour:%d.%m.%Y %H:%M},1\n" for hour in hours)))
+    assert river.indexes["time"].equals(hours)

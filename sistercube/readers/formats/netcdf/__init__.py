@@ -32,7 +32,11 @@ from sistercube.readers.formats.netcdf.absent_values import (
     mask_declared,
     mask_invalid,
 )
-from sistercube.readers.formats.netcdf.forecasts import file_forecasts, find_filing
+from sistercube.readers.formats.netcdf.forecasts import (
+    file_forecasts,
+    find_filing,
+    with_stated_issue,
+)
 from sistercube.readers.formats.netcdf.times import (
     decode_duration,
     find_times,
@@ -74,9 +78,8 @@ def read_netcdf(path: Path, options: Options, content: bytes | None = None) -> S
             dataset = _open(path, content)
         with dataset:  # Lazy variables open the file again when they are computed.
             _check_version(path, dataset)
-            return _source(
-                path, with_own_grid_mapping(dataset), options, must_load=content is not None
-            )
+            prepared = with_stated_issue(with_own_grid_mapping(dataset))
+            return _source(path, prepared, options, must_load=content is not None)
     except InputError:
         raise
     except (*_UNREADABLE, EOFError) as error:
@@ -281,14 +284,14 @@ def _chunks(sizes: dict[str, int], stored_sisters: int | None) -> dict[str, Any]
 def _source(path: Path, dataset: xr.Dataset, options: Options, must_load: bool) -> Source:
     notes: list[str] = []
     filing = find_filing(str(path), dataset, _find_dims(dataset, {}, options), options)
-    known, time_names = {} if filing is None else filing.dims, []
+    known = {} if filing is None else filing.dims
+    used: list[str] = []
+    labels: list[str] = []
     if filing is not None and filing.is_archive:
-        stamps, time_names = filing.issues, [filing.issue, str(filing.lead), str(filing.valid)]
-        rest = dataset.drop_vars(time_names, errors="ignore").drop_dims(known.values())
+        stamps, labels = filing.issues, [filing.issue, str(filing.lead), str(filing.valid)]
+        rest = dataset.drop_vars(labels, errors="ignore").drop_dims(known.values())
         if any(is_dated(v) and v.ndim == 1 for v in rest.variables.values()):
             stamps, known[TIME], used = find_times(str(path), rest, options, notes)
-        else:
-            used = []
     else:
         stamps, known[TIME], used = find_times(str(path), dataset, options, notes)
     names = {dim: ours for ours, dim in _find_dims(dataset, known, options).items()}
@@ -299,7 +302,7 @@ def _source(path: Path, dataset: xr.Dataset, options: Options, must_load: bool) 
     source.coords = _static(dataset, times, names, options)
     variables = {}
     for name, variable in dataset.data_vars.variables.items():
-        if times & set(variable.dims) and name not in (*used, *time_names):
+        if times & set(variable.dims) and name not in (*used, *labels):
             is_values = variable.dtype.kind in "fiu" and not is_dated(variable)
             if is_values and QUANTILE not in variable.dims:
                 variables[str(name)] = variable

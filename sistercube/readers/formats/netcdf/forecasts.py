@@ -53,72 +53,92 @@ def _find_issue(dataset: xr.Dataset, options: Options) -> str | None:
             return name
     # Valid times that vary by lead time show that the `time` beside them is that of the issue.
     valid = dataset.variables.get("valid_time")
-    return (
-        TIME
-        if TIME in variables and valid is not None and valid.ndim > variables[TIME].ndim
-        else None
-    )
+    is_marked = TIME in variables and valid is not None and valid.ndim > variables[TIME].ndim
+    return TIME if is_marked else None
+
+
+def with_stated_issue(dataset: xr.Dataset) -> xr.Dataset:
+    """Make a coordinate of a time of issue that only a global attribute gives."""
+    for key, text in dataset.attrs.items():
+        is_date = isinstance(text, str) and re.fullmatch(r"\d{4}-\d\d-\d\d[\d :TZ_+-]*", text)
+        is_issue = re.fullmatch(r"(?i)(forecast_reference|issue|init\w*)_(time|date)", str(key))
+        if is_date and is_issue and _find_issue(dataset, Options()) is None:
+            units = {"units": "seconds since " + text.replace("_", " ")}
+            return dataset.assign_coords({ISSUE_TIME: ((), 0, units)})
+    return dataset
 
 
 def find_filing(
     path: str, dataset: xr.Dataset, dims: dict[str, str], options: Options
 ) -> Filing | None:
-    """How forecasts are filed, or None without a time of issue. ``dims`` are those known so far."""
+    """How forecasts are filed, or None if the file holds plain series. ``dims`` are those known."""
     if (issue := _find_issue(dataset, options)) is None:
         return None
-    variables = {str(name): v for name, v in dataset.variables.items() if name != issue}
-    dated = {name: v for name, v in variables.items() if is_dated(v) and "bnds" not in name}
-    dated = {name: v for name, v in dated.items() if "bounds" not in name}
-    shapes = [{*map(str, v.dims)} for name, v in variables.items() if name in dataset.data_vars]
+    shapes = [set(v.dims) for name, v in dataset.data_vars.variables.items() if name != issue]
     issue_dim = next((str(d) for d in dataset[issue].dims if any(d in s for s in shapes)), None)
-    if issue_dim is None and dataset[issue].size != 1:
+    is_single = dataset[issue].size == 1
+    if issue_dim is None and not is_single:
         return None
     lead_dim = dims.get(LEAD_TIME) if dims.get(LEAD_TIME) != issue_dim else None
-    is_single = dataset[issue].size == 1
-
-    def beside_issue(variable: xr.Variable) -> list[str]:
-        return [str(dim) for dim in variable.dims if dim != issue_dim]
-
-    valid = None
+    valid, dated = None, _dated_variables(dataset, issue)
     for name, variable in dated.items():
-        along = beside_issue(variable)
-        shares_issue = any({issue_dim, *along} <= shape for shape in shapes) and not is_single
-        if len(along) == 1 and (along[0] == lead_dim or variable.ndim == 2 or shares_issue):
+        along = [str(dim) for dim in variable.dims if dim != issue_dim]
+        is_crossed = not is_single and any({issue_dim, *along} <= shape for shape in shapes)
+        if len(along) == 1 and (along[0] == lead_dim or variable.ndim == 2 or is_crossed):
             if lead_dim not in (None, along[0]):
-                return None  # Forecasts over both valid time and lead time.
+                return None  # They are over (valid time, lead time).
             valid, lead_dim = name, along[0]
-    leads = (
-        name
-        for name, v in variables.items()
-        if beside_issue(v) == [lead_dim] * bool(lead_dim) and not is_dated(v) and v.ndim <= 1
-        if name in (lead_dim, "step")
-        or key_role(name) == LEAD_TIME
-        or v.attrs.get("standard_name") == "forecast_period"
-    )
-    lead = max(leads, key=lambda name: "units" in variables[name].attrs, default=None)
+    lead = _find_lead(dataset, issue_dim, lead_dim)
     # Without members, forecasts that have a `time` of their own are series over valid time.
     is_ensemble = SISTER in dims or ISSUE_TIME in options.columns
     if is_single:
-        is_archive = lead_dim not in (None, TIME) and (is_ensemble or valid is None)
-        is_archive &= not any({lead_dim, TIME} <= s for s in shapes if issue_dim != TIME)
-    elif any(v.dims == (issue_dim,) for v in dated.values()) and valid is None:
-        return None
+        is_over_both = issue_dim != TIME and any({lead_dim, TIME} <= shape for shape in shapes)
+        is_archive = lead_dim is not None and not is_over_both and (is_ensemble or valid is None)
+    elif valid is None and any(variable.dims == (issue_dim,) for variable in dated.values()):
+        return None  # Each value has its own issue and its own valid time.
     else:
         is_archive = issue_dim != TIME or (is_ensemble and bool(lead or lead_dim))
-    is_plain = _ISSUE.search(f"{issue} {dataset[issue].attrs.get('standard_name')}")
-    if not (lead or lead_dim or is_plain or ISSUE_TIME in options.columns):
+    is_named = _ISSUE.search(f"{issue} {dataset[issue].attrs.get('standard_name')}")
+    if not (lead or lead_dim or is_named or ISSUE_TIME in options.columns):
         return None
     try:
-        issues = read_times(path, issue, dataset.variables[issue], options, [])
-        if issues.calendar is None:
-            raise InputError(
-                f"{path}: {issue!r} has no units such as 'days since 2000-01-01'; add them"
-            )
+        issues = _read_issues(path, issue, dataset.variables[issue], options)
     except InputError:
-        if is_archive or lead_dim:
+        if is_archive or (lead_dim and issue_dim):
             raise
         return None  # The series have their own times, and need no other.
     return Filing(issue, issues, issue_dim, lead_dim, lead, valid, is_archive)
+
+
+def _dated_variables(dataset: xr.Dataset, issue: str) -> dict[str, xr.Variable]:
+    """Those that may hold valid times."""
+    bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
+    return {
+        str(name): variable
+        for name, variable in dataset.variables.items()
+        if is_dated(variable) and name not in (issue, *bounds, "time_bnds", "time_bounds")
+    }
+
+
+def _find_lead(dataset: xr.Dataset, issue_dim: str | None, lead_dim: str | None) -> str | None:
+    """The variable that holds the lead times, or the one lead time."""
+    dims = {lead_dim} if lead_dim else set()
+    found = [
+        str(name)
+        for name, v in dataset.variables.items()
+        if v.ndim <= 1 and set(v.dims) - {issue_dim} == dims and not is_dated(v)
+        if name in (lead_dim, "step")
+        or key_role(str(name)) == LEAD_TIME
+        or v.attrs.get("standard_name") == "forecast_period"
+    ]
+    return max(found, key=lambda name: "units" in dataset[name].attrs, default=None)
+
+
+def _read_issues(path: str, name: str, variable: xr.Variable, options: Options) -> Stamps:
+    issues = read_times(path, name, variable, options, [])
+    if issues.calendar is None:
+        raise InputError(f"{path}: {name!r} has no units such as 'days since 2000-01-01'; add them")
+    return issues
 
 
 def file_forecasts(source: Source, dataset: xr.Dataset, filing: Filing) -> None:
@@ -144,7 +164,13 @@ def file_forecasts(source: Source, dataset: xr.Dataset, filing: Filing) -> None:
     elif filing.lead:
         source.spent += [(filing.lead, LEAD_TIME)]
         lead = dataset.variables[filing.lead]
-        source.coords[LEAD_TIME] = xr.Variable(LEAD_TIME, np.ravel(lead.values), lead.attrs)
+        values = np.ravel(lead.values) if filing.lead_dim else np.unique(lead.values)
+        if len(values) > 1 and not filing.lead_dim:
+            raise InputError(
+                f"{source.path}: {filing.lead!r} differs between the issues; file the forecasts "
+                "over two dimensions, of issue and of lead time"
+            )
+        source.coords[LEAD_TIME] = xr.Variable(LEAD_TIME, values, dict(lead.attrs))
     else:
         raise InputError(
             f"{source.path}: {filing.issue!r} holds times of issue, and there are no lead times; "

@@ -209,7 +209,8 @@ def _has_surplus_names(header: Header, data: bytes, start: int, separator: str) 
 def _start(data: bytes, separator: str, pattern: RowPattern) -> int:
     """Where to look for rows from. A few lines that look like rows may stand above the header."""
     rows = {0: 0}  # How many follow each line at which the table may start.
-    start, headers = 0, set()
+    start = 0
+    headers: set[str] = set()
     for offset, line in islice(_lines(data), limits.MAX_PREAMBLE_LINES):
         if not has_content(line):
             continue

@@ -204,3 +204,9 @@ def test_a_bare_temperature_at_a_gauge_gets_a_warning(write):
 def test_an_empty_observed_column_gets_a_warning(write):
     with pytest.warns(sc.SistercubeWarning, match="observed column is empty"):
         sc.read(write("date,Qobs,Qsim\n" + rows("%F,,{q}")))
+
+
+def test_a_family_that_only_loosely_resembles_the_observations(write):
+    assert list(sc.read(write("date,Q,theta_1,theta_2\n" + rows("%F,{q},{q},{q}")))) == ["observed"]
+    with pytest.warns(sc.SistercubeWarning, match="x1, x2 are taken for sisters"):
+        sc.read(write("date,Q,x1,x2\n" + rows("%F,{q},1,1.25")))

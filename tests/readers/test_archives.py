@@ -94,13 +94,16 @@ def test_observations_keep_their_own_time(archive, store):
     xr.testing.assert_equal(sc.read(path.with_name("saved.nc")), reading.dataset)
 
 
-@pytest.mark.parametrize("form", ["lead_time", "time", "grib", "table"])
+@pytest.mark.parametrize("form", ["lead_time", "time", "grib", "attribute", "table"])
 def test_a_file_for_each_issue(archive, rows, store, form):
     paths = []
     for n in (2, 0, 3, 1):
         one = archive.isel(issue_time=n, member=slice(2 if n == 0 else 3))
         if form == "time":
             one = one.assign_coords(lead_time=ISSUES[n] + LEADS).rename(lead_time="time")
+        elif form == "attribute":
+            one = one.drop_vars("issue_time").to_dataset()
+            one.attrs["forecast_reference_time"] = f"{ISSUES[n]:%FT%TZ}"
         elif form == "table":
             one = rows[(rows["issue_time"] == ISSUES[n]) & (rows["member"] <= 2 + (n > 0))]
             one = one.drop(columns="lead_time")
@@ -243,3 +246,17 @@ def test_the_gauge_may_end_before_the_forecast_begins(write):
     gauge = write("date,Q\n2000-12-27,1\n2000-12-28,2\n", "gauge.csv")
     record = sc.read(write("date,P\n2000-12-31,5\n2001-01-01,6\n"), observed=gauge)
     np.testing.assert_equal(record["observed"].values, [1, 2, *[np.nan] * 4])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_archive_comes_back_from_its_rows_in_any_order(store, seed):
+    rng = np.random.default_rng(seed)
+    hours = int(rng.choice([1, 6, 24]))
+    issues = pd.Timestamp("2001") + pd.to_timedelta(np.sort(rng.choice(400, 5, False)) * hours, "h")
+    leads = pd.to_timedelta(np.r_[1, 2, np.sort(rng.choice(30, 2, False)) + 3] * hours, "h")
+    coords = {"member": [0, 1], "issue_time": issues, "lead_time": leads}
+    archive = xr.DataArray(rng.integers(1, 99, (2, 5, 4)) / 4, coords, name="flow")
+    archive[1, rng.integers(5)] = np.nan
+    rows = archive.to_series().dropna().sample(frac=1, random_state=seed).reset_index()
+    rows["date"] = rows["issue_time"] + rows.pop("lead_time")
+    assert_is(sc.read(store(rows)).sortby("sister"), archive)
