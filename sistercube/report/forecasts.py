@@ -36,6 +36,8 @@ class Fan(NamedTuple):
     issued: str
     chart: Chart
     rows: list[dict[str, Any]]
+    #: Whether the outer bands leave the chart.
+    is_cut: bool
 
 
 class Reference(NamedTuple):
@@ -48,9 +50,8 @@ class Reference(NamedTuple):
 
 
 class LeadTimes(NamedTuple):
-    """Scores by lead time: how many there are, charts, and rows for some of them."""
+    """Scores by lead time, or by ranges of many."""
 
-    total: int
     charts: list[Chart]
     rows: list[dict[str, Any]]
     references: list[Reference]
@@ -65,7 +66,7 @@ def latest_issue(run: Run, problem: Problem) -> xr.Dataset:
 
 
 def draw_fan(run: Run, problem: Problem) -> Fan:
-    """The latest forecast, after as long a stretch of observations as it looks ahead."""
+    """The latest forecast, after the observations of 7 to 30 steps, as it looks ahead."""
     latest, layout = latest_issue(run, problem), run.layout
     issued = time_index(latest[ISSUE_TIME].values)[0]
     hours = latest[LEAD_TIME].values / np.timedelta64(1, "h")
@@ -96,7 +97,12 @@ def draw_fan(run: Run, problem: Problem) -> Fan:
 
     columns = {"time": list(map(label, latest[TIME].values)), "lead": layout.leads, "low": low}
     columns |= {"high": high, "median": median, "observed": series.observed, "chances": chances}
-    return Fan(label(issued), chart, _some_rows(columns))
+    rows = [
+        {name: values[at] for name, values in columns.items()} for at in _range_ends(len(hours))
+    ]
+    return Fan(
+        label(issued), chart, rows, bool(np.any((series.bands < y.low) | (series.bands > y.high)))
+    )
 
 
 def _value_axis(run: Run, core: np.ndarray, others: np.ndarray) -> Axis:
@@ -117,7 +123,7 @@ def _recent_observations(
     before = np.asarray(pd.to_timedelta(times - issued) / pd.Timedelta(hours=1))
     past = np.flatnonzero(before <= 0)
     step = np.diff(before).min(initial=24)
-    shown = past[before[past] >= -max(hours, 7 * step)]
+    shown = past[before[past] >= -np.clip(hours, 7 * step, 30 * step)]
     return before[shown], gauge.values[shown]
 
 
@@ -135,12 +141,11 @@ def _date_axis(issued: Any, first: float, last: float) -> Axis:
     return Axis("", first - 0.02 * length, last + 0.02 * length, ticks)
 
 
-def _some_rows(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """A table by lead time. Of many lead times it shows some, and more of the early ones."""
-    count = len(columns["lead"])
-    spaced = np.unique(np.rint(np.geomspace(1, count, _MOST_ROWS)).astype(int)) - 1
-    shown = range(count) if count <= _MOST_ROWS else spaced
-    return [{name: values[at] for name, values in columns.items()} for at in shown]
+def _range_ends(count: int) -> np.ndarray:
+    """The last position in each range of lead times. Many share ranges that grow with the lead."""
+    if count <= _MOST_ROWS:
+        return np.arange(count)
+    return np.unique(np.rint(np.geomspace(1, count, _MOST_ROWS)).astype(int)) - 1
 
 
 def _chances(prediction: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -176,10 +181,16 @@ def describe_thresholds(run: Run, problem: Problem) -> dict[str, Any] | None:
         highest = np.argmax(np.nan_to_num(chance))
         rows.append(
             {"value": value, "highest": chance[highest], "time": label(times[highest])}
-            | {"expected": all_chances[scored, at].sum()}
+            | {"expected": _expected_count(all_chances[scored, at], run.layout.probabilities)}
             | {"observed": np.count_nonzero(problem.series.observed[scored] > value)}
         )
     return {"chart": chart, "rows": rows}
+
+
+def _expected_count(chances: np.ndarray, probabilities: np.ndarray) -> tuple[float, float]:
+    """The fewest and the most exceedances due. Beyond the quantiles a chance is only a bound."""
+    at_most, at_least = (np.isclose(chances, 1 - end) for end in probabilities[[-1, 0]])
+    return np.where(at_most, 0, chances).sum(), np.where(at_least, 1, chances).sum()
 
 
 def hindcast_scores(scores: xr.Dataset) -> xr.Dataset:
@@ -206,43 +217,49 @@ def compare_lead_times(run: Run, scores: xr.Dataset, verdict: Any) -> LeadTimes 
         scores = scores[[_HINDCAST + name for name in kept]].rename(names)
     if LEAD_TIME not in getattr(scores.get("coverage"), "dims", ()) or run.layout.main is None:
         return None
+    leads = list(map(label_text, scores.get_index(LEAD_TIME)))
+    ends, (x, title) = _range_ends(len(leads)), lead_axis(scores[LEAD_TIME])
+    ranges = np.searchsorted(ends, np.arange(len(leads)))
 
     def by_lead(name: str) -> pd.DataFrame:
-        values = scores[name].isel({LEVEL: run.layout.main}).transpose(..., LEAD_TIME).values
-        return pd.DataFrame(values.reshape(-1, scores.sizes[LEAD_TIME]))
+        values = scores[name].isel({LEVEL: run.layout.main}).transpose(LEAD_TIME, ...).values
+        return pd.DataFrame(values.reshape(len(leads), -1)).groupby(ranges).mean().T
 
     table = pd.DataFrame({n: by_lead(n).mean() for n in ("coverage", "below", "above", "width")})
     if table["coverage"].isna().all():
         return None
-    table["lead"] = list(map(label_text, scores.get_index(LEAD_TIME)))
+    table["lead"] = [
+        leads[last] if first == last else f"{leads[first]} to {leads[last]}"
+        for first, last in zip([0, *(ends + 1)], ends, strict=False)
+    ]
+    axis, x = Axis.around(title, x), pd.Series(x).groupby(ranges).mean().to_numpy()
     references = []
     for kind, name in _REFERENCES.items():
         if f"{kind}_interval_score" in scores:
             ratio = by_lead("interval_score") / by_lead(f"{kind}_interval_score").replace(0, np.nan)
             table[f"{kind}_skill"] = skill = 1 - ratio.median()
             table[f"{kind}_coverage"] = by_lead(f"{kind}_coverage").mean()
-            references.append(Reference(kind, name, skill.median(), [*table["lead"][skill < 0]]))
+            references.append(
+                Reference(kind, name, skill[ranges].median(), [*table["lead"][skill < 0]])
+            )
     coverages = {"ours": ("these bands", table["coverage"])}
     coverages |= {each.kind: (each.name, table[f"{each.kind}_coverage"]) for each in references}
     skills = {r.kind: (f"against {r.name}", table[f"{r.kind}_skill"]) for r in references}
-    charts = [_lead_chart("Coverage", scores[LEAD_TIME], coverages, run.layout.level)]
-    charts += [_lead_chart("Skill", scores[LEAD_TIME], skills, 0)] if skills else []
-    return LeadTimes(
-        len(table), charts, _some_rows(table.to_dict("list")), references, of_hindcasts
-    )
+    charts = [_lead_chart("Coverage", axis, x, coverages, run.layout.level)]
+    charts += [_lead_chart("Skill", axis, x, skills, 0)] if skills else []
+    return LeadTimes(charts, table.to_dict("records"), references, of_hindcasts)
 
 
 def _lead_chart(
-    title: str, leads: xr.DataArray, lines: Mapping[str, tuple[str, pd.Series]], target: float
+    title: str, axis: Axis, x: np.ndarray, lines: Mapping[str, tuple[str, pd.Series]], target: float
 ) -> Chart:
     """Shares by lead time. ``lines`` has the name and the values for each style."""
     # Against an ensemble that is nearly exact at first, skill has no bottom.
     shares = [100 * values.clip(lower=-1).to_numpy() for _, values in lines.values()]
-    x, x_title = lead_axis(leads)
     y = Axis.around(f"{title} (%)", *shares, 100 * target, 100 if target else 0)
-    chart = Chart(title, Axis.around(x_title, x), y)
+    chart = Chart(title, axis, y)
     chart.add_level(100 * target, "target")
     for (style, (name, _)), values in zip(lines.items(), shares, strict=True):
         chart.add_line(x, values, style, name)
-        chart.add_dots(x, values if len(x) <= 40 else np.nan, f"{style} small")
+        chart.add_dots(x, values, f"{style} small")
     return chart

@@ -79,7 +79,7 @@ def _environment() -> Any:
         share=_share,
         number=_number,
         chance=_chance,
-        points=lambda share: "–" if math.isnan(share) else f"{100 * share:.1f}",
+        points=lambda share: "–" if math.isnan(share) else f"{100 * share:.1f}".replace("-", "−"),
         count="{:,.0f}".format,
         words=_in_words,
         tone=TONES.__getitem__,

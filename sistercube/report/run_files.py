@@ -125,6 +125,12 @@ class Run:
         on_grid = self.noun == "cells"
         return self.column(self.prediction if on_grid else xr.Dataset(), "gauge", "")
 
+    def with_readable_units(self, message: str) -> str:
+        """A message with the bands' units as the rest of the report writes them."""
+        return (
+            message.replace(f" {self.attrs['units']}", f" {self.units}") if self.units else message
+        )
+
     def place(self, number: int) -> dict[str, int]:
         """A problem's position along each of the problem dimensions."""
         positions = np.unravel_index(number, tuple(self.sizes.values()))

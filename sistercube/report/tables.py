@@ -1,6 +1,5 @@
 """The rows of the report's tables: a problem's diagnostics, and a region's gauges."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -20,11 +19,9 @@ _BINS = 24
 def step_counts(run: Run, problem: Problem) -> dict[str, int]:
     """The counts of steps that a summary lacks."""
     present = np.asarray(problem.prediction.variables.get("sister_count", 0))
-    short = (present > 0) & (present < run.settings.get("n_sisters", 0))
-    return {
-        "trained": int(np.max(run.n_trained[problem.number])),
-        "short_of_sisters": int(short.sum()),
-    }
+    due = 0 if run.layout.is_forecast else run.settings.get("n_sisters", 0)  # Ensembles may vary.
+    short = np.count_nonzero((present > 0) & (present < due))
+    return {"trained": int(np.max(run.n_trained[problem.number])), "short_of_sisters": int(short)}
 
 
 def doubts(run: Run, problem: Problem) -> list[str]:
@@ -68,14 +65,19 @@ def periods(problem: Problem) -> list[dict[str, Any]]:
     return [
         {
             "name": name,
-            "text": ", ".join(
-                re.sub(r"^([^:]+):([^:]+)$", r"\1 to \2", part) for part in text.split(",")
-            ),
+            "text": ", ".join(map(_range_in_words, text.split(","))),
             **{score: values[at] for score, values in efficiencies.items()},
         }
         for at, name in enumerate(PERIODS)
         if f"{name}_period" in scores and (text := str(scores[f"{name}_period"].values.flat[0]))
     ]
+
+
+def _range_in_words(text: str) -> str:
+    if text.count(":") != 1:  # One time, or times of day.
+        return text
+    first, last = text.split(":")
+    return f"{first} to {last}".strip() if last else f"from {first}" if first else "all"
 
 
 def parameters(problem: Problem) -> list[dict[str, Any]]:

@@ -51,7 +51,7 @@ def test_a_forecast_shows_its_fan_thresholds_and_skill(forecast_files, report_of
     markup = path.read_text("utf-8")
     assert re.search(r'class="dots observed" d="(M[^M"]+){8}"', markup), "a week before the issue"
     above = np.count_nonzero(forecast_files["prediction"]["observed"] > 20)
-    assert re.search(rf"20 50 % 2003-12-30 \d+ {above} ", section(path, "thresholds"))
+    assert re.search(rf"20 50 % 2003-12-30 \d+( to \d+)? {above} ", section(path, "thresholds"))
     scores = forecast_files["scores"].sel(level=0.9).isel(lead_time=2)
     skill = 100 * (1 - scores["interval_score"] / scores["raw_interval_score"])
     assert re.search(

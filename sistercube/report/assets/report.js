@@ -242,7 +242,7 @@ class Hydrograph {
   }
 
   drawFlags() {
-    const wide = Math.max(this.pitch + 0.5, 3);
+    const wide = Math.max(this.pitch + 0.5, 7);
     this.pen.fillStyle = "#fbdf9d";
     for (let i = this.first; i <= this.last; i++) {
       if (this.marks[i] & FLAGGED) this.pen.fillRect(this.x(i) - wide / 2, this.box[1], wide, this.box[3]);
