@@ -31,7 +31,7 @@ if TYPE_CHECKING:
         skill,
     )
     from sistercube.storage.netcdf import save
-    from sistercube.synthetic import synthetic_river
+    from sistercube.synthetic import synthetic_region, synthetic_river
 
 __all__ = [
     "ErrorModel",
@@ -64,6 +64,7 @@ __all__ = [
     "score",
     "simulate",
     "skill",
+    "synthetic_region",
     "synthetic_river",
     "toy",
 ]
@@ -90,7 +91,7 @@ _HOMES = {
         "score",
         "skill",
     ),
-    "synthetic": ("synthetic_river",),
+    "synthetic": ("synthetic_region", "synthetic_river"),
 }
 
 

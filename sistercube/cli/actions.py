@@ -1,20 +1,25 @@
 """The work of each command, from its flags to its exit status."""
 
-import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from sistercube.cli import printing
 from sistercube.cli.flags import Flags, method_keywords, reading_keywords
 from sistercube.cli.reading import read_files, read_like
-from sistercube.cli.running import context_for, run_into_folder
+from sistercube.cli.running import command_line, context_for, run_into_folder
+from sistercube.cube.checks import whole_number
 from sistercube.cube.faults import failed
-from sistercube.cube.names import PERIODS
+from sistercube.cube.forecasts import lead_times
+from sistercube.cube.names import LEAD_TIME, PERIODS
 from sistercube.cube.seeds import checked_seed
 from sistercube.errors import InputError, collecting_warnings
+from sistercube.method.fitted import settings_of
 from sistercube.pipeline import Result, load_run
 from sistercube.pipeline.batches import RunContext
 from sistercube.pipeline.comparison import compare_record
@@ -26,7 +31,8 @@ from sistercube.pipeline.tables import write_scores
 from sistercube.pipeline.verification import score_prediction
 from sistercube.progress import showing_progress
 from sistercube.readers import understand
-from sistercube.storage.folder import holds_run, stored_path
+from sistercube.storage.folder import closing_before_replacement, is_own, stored_path
+from sistercube.storage.lock import locked
 from sistercube.storage.netcdf import write
 from sistercube.storage.opening import open_stored
 from sistercube.synthetic import SOURCE, synthetic_river
@@ -55,7 +61,7 @@ def do_run(flags: Flags) -> int:
     chosen = {"error_model": flags["error_model"]} if flags["error_model"] else {}
 
     def read(context: RunContext) -> xr.Dataset:
-        return read_files(flags["files"], reading_keywords(flags))
+        return read_files(flags["files"], reading_keywords(flags), context)
 
     def work(record: xr.Dataset, context: RunContext) -> Result:
         return run_record(*_prepared(record, flags, context, **chosen))
@@ -74,16 +80,15 @@ def do_demo(flags: Flags) -> int:
     overwrite = flags["overwrite"] or _holds_demo(out)
     status = run_into_folder({**flags, "overwrite": overwrite}, lambda _: synthetic_river(), work)
     river = out / "synthetic_river.csv"
-    synthetic_river().to_dataframe().rename_axis("date").to_csv(river)
-    example = ["sistercube", "run", str(river), "--model", "gr4j", "--error-model", "blend"]
+    if not river.exists():  # The user may have made it their own since.
+        synthetic_river().to_dataframe().rename_axis("date").to_csv(river)
+    example = ["run", str(river), "--model", "gr4j", "--error-model", "blend"]
     print(f"The river is in {river}. A file of your own in that form runs like this:")
-    print(f"  {shlex.join([*example, '--out', 'out'])}")
+    print(f"  {command_line([*example, '--out', 'out'])}")
     return status
 
 
 def _holds_demo(folder: Path) -> bool:
-    if not holds_run(folder):
-        return False
     try:
         with open_stored(folder / "scores.nc", "scores") as scores:
             return str(scores.attrs.get("command", "")).startswith("sistercube demo")
@@ -93,8 +98,16 @@ def _holds_demo(folder: Path) -> bool:
 
 def do_predict(flags: Flags) -> int:
     """``sistercube predict``."""
-    earlier = load_run(flags["run_dir"])
+    with closing_before_replacement():
+        return _predict(load_run(flags["run_dir"]), flags)
+
+
+def _predict(earlier: Result, flags: Flags) -> int:
     in_place = flags["out"].resolve() == flags["run_dir"].resolve()
+
+    def read(context: RunContext) -> xr.Dataset:
+        record = read_like(earlier.scores, flags, context)
+        return record if flags["horizon"] is None else _within_horizon(record, earlier, flags)
 
     def work(record: xr.Dataset, context: RunContext) -> Result:
         changes = {"repair": flags["repair"], "thresholds": flags["threshold"]}
@@ -107,46 +120,65 @@ def do_predict(flags: Flags) -> int:
         return result
 
     flags = {**flags, "run_id": None if in_place else earlier.scores.attrs.get("run_id")}
-    return run_into_folder(flags, lambda _: read_like(earlier.scores, flags), work, repeatable=True)
+    return run_into_folder(flags, read, work, repeatable=True)
 
 
-def _refuse_to_replace(flags: Flags, *names: str) -> None:
-    for name in names if flags["out"] and not flags["overwrite"] else ():
-        if (flags["out"] / name).exists():
-            raise InputError(f"{flags['out'] / name} exists; choose another --out, or --overwrite")
+def _within_horizon(record: xr.Dataset, earlier: Result, flags: Flags) -> xr.Dataset:
+    """The forecasts up to ``--horizon`` steps ahead."""
+    steps, step = whole_number(flags["horizon"], "--horizon", 0), settings_of(earlier.fit).step
+    if LEAD_TIME not in record.dims:
+        raise InputError(
+            "--horizon cuts forecasts short, but the input has no lead times; choose the steps "
+            "with --predict"
+        )
+    limit = pd.Timedelta(days=round(steps * 365.25 / step.per_year, 9))
+    return record.isel({LEAD_TIME: lead_times(record[LEAD_TIME], "the input", step) <= limit})
+
+
+@contextmanager
+def _writing(flags: Flags, *names: str) -> Iterator[None]:
+    """Hold any ``--out`` folder, in which only sistercube's own files may be replaced."""
+    if not flags["out"]:
+        yield
+        return
+    with locked(flags["out"]):
+        for path in (flags["out"] / name for name in names):
+            if path.exists() and not flags["overwrite"]:
+                raise InputError(f"{path} exists; choose another --out, or --overwrite")
+            if path.exists() and not is_own(path, mark="sistercube_version"):
+                raise InputError(f"{path} is not sistercube's; move it, or choose another --out")
+        yield
 
 
 def do_compare(flags: Flags) -> int:
     """``sistercube compare``."""
-    _refuse_to_replace(flags, "comparison.nc")
     names = [name.strip() for text in flags["error_model"] or () for name in text.split(",")]
-    record = read_files(flags["files"], reading_keywords(flags))
-    with context_for(flags) as context, showing_progress() as progress:
-        record, options, context = _prepared(record, flags, replace(context, progress=progress))
-        comparison, warnings = compare_record(record, options, names or None, context)
-    printing.show_comparison(comparison)
-    printing.show_warnings(warnings)
-    if flags["out"]:
-        write(comparison, flags["out"] / "comparison.nc")
+    with _writing(flags, "comparison.nc"):
+        record = read_files(flags["files"], reading_keywords(flags))
+        with context_for(flags) as context, showing_progress() as progress:
+            record, options, context = _prepared(record, flags, replace(context, progress=progress))
+            comparison, warnings = compare_record(record, options, names or None, context)
+        printing.show_comparison(comparison)
+        printing.show_warnings(warnings)
+        if flags["out"]:
+            write(comparison, flags["out"] / "comparison.nc")
     return 3 if failed(comparison["status"]).any() else 0
 
 
 def do_score(flags: Flags) -> int:
     """``sistercube score``."""
-    _refuse_to_replace(flags, "scores.nc", "scores.csv")
-    if flags["out"] and stored_path(flags["out"], "fit"):
-        raise InputError(
-            f"{flags['out']} holds a run, with scores of its own; choose another --out"
-        )
-    path = flags["prediction"]
+    path, out = flags["prediction"], flags["out"]
     if path.is_dir() and path.suffix != ".zarr":
         path = stored_path(path, "prediction") or path / "prediction.nc"
-    with open_stored(path, "a saved prediction", chunks={}) as prediction:
-        scores = score_prediction(prediction, read_like(prediction, flags))
-    printing.show_scores(scores)
-    if flags["out"]:
-        write(scores, flags["out"] / "scores.nc")
-        write_scores(scores, flags["out"] / "scores.csv")
+    with _writing(flags, "scores.nc", "scores.csv"):
+        if out and stored_path(out, "fit"):
+            raise InputError(f"{out} holds a run, with scores of its own; choose another --out")
+        with open_stored(path, "a saved prediction", chunks={}) as prediction:
+            scores = score_prediction(prediction, read_like(prediction, flags))
+        printing.show_scores(scores)
+        if out:
+            write(scores, out / "scores.nc")
+            write_scores(scores, out / "scores.csv")
     return 0
 
 

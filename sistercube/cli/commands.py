@@ -166,7 +166,13 @@ def compare(
 
 
 @_command(_reading, _cluster, _writing)
-def predict(run_dir: f.RunDir, files: f.Files, out: f.Out, predict: f.Predict = None) -> None:
+def predict(
+    run_dir: f.RunDir,
+    files: f.Files,
+    out: f.Out,
+    predict: f.Predict = None,
+    horizon: f.Horizon = None,
+) -> None:
     """Apply a saved run to new input.
 
     Input that continues the saved record gives the numbers of one unbroken run. The new folder is

@@ -84,7 +84,7 @@ Observed = Annotated[
 Weather = Annotated[
     Path | None, _flag("--weather", "FILE", "Ensemble weather. Without it, other years' is used.")
 ]
-Horizon = Annotated[Whole, _flag("--horizon", "STEPS", "How far ahead to forecast.")]
+Horizon = Annotated[Whole, _flag("--horizon", "STEPS", "How many steps ahead to forecast.")]
 
 Calibrate = Annotated[Text, _flag("--calibrate", "A:B", "Calibrates the model.", _PERIODS)]
 Train = Annotated[Text, _flag("--train", "A:B", "The errors are learnt on it.", _PERIODS)]

@@ -1,5 +1,6 @@
 """What the commands print. Results go to standard output, and all else to standard error."""
 
+import json
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,11 +12,22 @@ from rich.console import Console
 from rich.table import Table
 
 from sistercube.cube.faults import problem_name
-from sistercube.cube.names import LEVEL, PERIODS, QUANTILE, SISTER, STATION, TIME, problem_dims
+from sistercube.cube.forecasts import lead_label
+from sistercube.cube.names import (
+    ISSUE_TIME,
+    LEAD_TIME,
+    LEVEL,
+    PERIODS,
+    QUANTILE,
+    STATION,
+    TIME,
+    problem_dims,
+)
 from sistercube.cube.time import label
 from sistercube.errors import Status
 from sistercube.pipeline import Result
-from sistercube.pipeline.result import bands_of
+from sistercube.pipeline.result import data_of
+from sistercube.report import suggest_error_model
 
 _MOST_WARNINGS = 60
 _MOST_ROWS = 60
@@ -85,11 +97,42 @@ def show_scores(scores: xr.Dataset) -> None:
     )
     scored, missing = int(scores["n_observed"].sum()), int(scores["n_missing"].sum())
     counted = f"Steps scored: {scored}. Left out for want of an observation: {missing}."
+    if LEAD_TIME in scores.dims and LEAD_TIME not in scores["status"].dims:
+        print(f"Medians over the lead times. {counted}")
+        _show_lead_times(scores.sel({LEVEL: 0.9}, method="nearest"))
+        return
     count = int((scores["n_observed"] > 0).sum())
     kind = "stations" if scores["status"].dims == (STATION,) else "problems"
     print(f"Medians over {count} {kind}. {counted}" if scores["status"].size > 1 else counted)
     if 1 < scores["status"].size <= _MOST_ROWS and scores.sizes[LEVEL]:
         _show_each(scores.sel({LEVEL: 0.9}, method="nearest"))
+
+
+def _spread_over(count: int, most: int) -> np.ndarray:
+    """Positions of so many rows at the most, close together at the start."""
+    return (
+        np.arange(count)
+        if count <= most
+        else np.unique(np.geomspace(1, count, most).round()).astype(int) - 1
+    )
+
+
+def _show_lead_times(scores: xr.Dataset) -> None:
+    """One level's scores by lead time, beside those of the forecasts that it must beat."""
+    level, own = _percent(scores[LEVEL]), scores["interval_score"]
+    columns = {f"{level} coverage": scores["coverage"], "interval score": own}
+    for name, words in (("raw", "the raw ensemble's"), ("climatology", "climatology's")):
+        if f"{name}_interval_score" in scores:
+            columns[f"over {words}"] = own / scores[f"{name}_interval_score"]
+    middle = [_middle(column, LEAD_TIME).values for column in columns.values()]
+    leads = scores.indexes[LEAD_TIME]
+    _table(
+        ["lead time", *columns],
+        (
+            [lead_label(leads[at]), *(_number(values[at], "#.3g") for values in middle)]
+            for at in _spread_over(len(leads), _MOST_STEPS)
+        ),
+    )
 
 
 def _periods(scores: xr.Dataset, name: str) -> list[str]:
@@ -121,27 +164,37 @@ def _show_each(scores: xr.Dataset) -> None:
 
 
 def _show_periods(scores: xr.Dataset) -> None:
-    rows = []
+    rows, kinds = [], [kind for kind in ("nse", "kge") if kind in scores]
     for name in PERIODS:
         texts = _periods(scores, name)
         if texts:
-            fit = [_middle(scores[kind], "period").sel(period=name) for kind in ("nse", "kge")]
+            fit = [_middle(scores[kind], "period").sel(period=name) for kind in kinds]
             text = texts[0] if len(texts) == 1 else "various"
             rows.append([name, text, *(_number(value, ".2f") for value in fit)])
     whose = "median" if scores["status"].size > 1 else "mean sister's"
-    _table(["period", "from:to", f"{whose} NSE", "KGE"], rows)
+    _table(["period", "from:to", *[f"{whose} NSE", "KGE"][: len(kinds)]], rows)
 
 
-def _show_bands(bands: xr.DataArray) -> None:
-    """A forecast of a few steps is short enough to read."""
+def _show_bands(prediction: xr.Dataset) -> None:
+    """One forecast, or a few steps, are short enough to read."""
+    if prediction.sizes.get(ISSUE_TIME) == 1:
+        prediction = prediction.isel({ISSUE_TIME: 0}).swap_dims({LEAD_TIME: TIME})
+        prediction = prediction.isel({TIME: _spread_over(prediction.sizes[TIME], _MOST_STEPS)})
+    bands = prediction["predictive_quantile"]
     if bands.ndim > 2 or bands.sizes[TIME] > _MOST_STEPS:
         return
     units = f" ({bands.attrs['units']})" if "units" in bands.attrs else ""
-    rows = zip(bands.indexes[TIME], bands.values, strict=True)
-    _table(
-        [f"quantiles{units}", *(f"{p:g}" for p in bands[QUANTILE].values)],
-        ([label(time), *map(_number, row)] for time, row in rows),
-    )
+    header = [f"quantiles{units}", *(f"{p:g}" for p in bands[QUANTILE].values)]
+    rows = [
+        [label(t), *map(_number, row)]
+        for t, row in zip(bands[TIME].values, bands.values, strict=True)
+    ]
+    if "exceedance_probability" in prediction:
+        chances = prediction["exceedance_probability"].transpose(TIME, ...)
+        header += [f"chance above {value:g}" for value in chances["threshold"].values]
+        for row, own in zip(rows, chances.values, strict=True):
+            row += [_number(chance, ".3f") for chance in own]
+    _table(header, rows)
 
 
 def show_result(result: Result) -> None:
@@ -149,7 +202,7 @@ def show_result(result: Result) -> None:
     fit, parameters = result.fit.dataset, result.parameters
     _show_periods(result.scores)
     print(
-        f"\n{fit.sizes[SISTER]} sisters. The error models were trained on "
+        f"\n{json.loads(result.scores.attrs['settings'])['n_sisters']} sisters. The error models were trained on "
         f"{int(fit['n_observed'].sum())} observations; {int(fit['n_missing'].sum())} missing ones "
         "were left out."
     )
@@ -164,8 +217,14 @@ def show_result(result: Result) -> None:
             f"{float(parameters['effective_sample_size'].min()):.0f}, acceptance rate "
             f"{float(parameters['acceptance_rate'].min()):.2f}."
         )
-    _show_bands(bands_of(result)["predictive_quantile"])
+    _show_bands(data_of(result).bands)
     show_scores(result.scores)
+
+
+def show_suggestion(result: Result) -> None:
+    """Name the error model that suits the input, if the run used another."""
+    if suggestion := suggest_error_model(data_of(result).bands, result.fit.dataset):
+        print(suggestion)
 
 
 def show_comparison(comparison: xr.Dataset) -> None:

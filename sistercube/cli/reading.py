@@ -10,22 +10,28 @@ import xarray as xr
 from sistercube.cli.flags import Flags, reading_keywords
 from sistercube.cube.names import STATION, listing
 from sistercube.errors import InputError
+from sistercube.pipeline.batches import RunContext, Workers
 from sistercube.readers import file_stem, understand
 
 # How a saved run's files were read, and so how new ones are unless flags say otherwise.
 _INHERITED = ("columns", "units", "stamp", "date_format", "missing", "decimal", "sheet", "habits")
 
 
-def read_files(files: Sequence[Path], keywords: Mapping[str, Any]) -> xr.Dataset:
-    """Read the input, and say how it was understood."""
-    reading = understand(files, **keywords)
+def read_files(
+    files: Sequence[Path], keywords: Mapping[str, Any], context: RunContext | None = None
+) -> xr.Dataset:
+    """Read the input, and say how it was understood. In a Zarr run the workers parse it."""
+    where = {}
+    if context is not None and context.regions and context.client is not None:
+        where["map"] = Workers(context.client, context.input_files).map
+    reading = understand(files, **keywords, **where)
     print(reading.summary(), flush=True)
     source = listing((path.name for path in files), 3)
     how = {**keywords, "habits": sorted({*keywords.get("habits", ()), *reading.habits})}
     return reading.dataset.assign_attrs(source=source, reading=json.dumps(how))
 
 
-def read_like(saved: xr.Dataset, flags: Flags) -> xr.Dataset:
+def read_like(saved: xr.Dataset, flags: Flags, context: RunContext | None = None) -> xr.Dataset:
     """Read new files as those of a saved run were read, unless flags say otherwise."""
     earlier, given = json.loads(saved.attrs.get("reading", "{}")), reading_keywords(flags)
     keywords = {name: earlier[name] for name in _INHERITED if name in earlier} | given
@@ -36,7 +42,7 @@ def read_like(saved: xr.Dataset, flags: Flags) -> xr.Dataset:
     for roles in dict.fromkeys((every, every - {"observed"}, every & {"observed"}, every - every)):
         keywords["columns"] = {role: columns[role] for role in roles} | named
         try:
-            record = read_files(flags["files"], keywords)
+            record = read_files(flags["files"], keywords, context)
             break
         except InputError as error:
             faults.append(error)

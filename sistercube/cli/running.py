@@ -3,6 +3,8 @@
 import hashlib
 import json
 import shlex
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,6 +22,7 @@ from sistercube.cli.flags import Flags
 from sistercube.cube.faults import failed
 from sistercube.cube.names import SISTER
 from sistercube.errors import InputError, Status, collecting_warnings
+from sistercube.kernels.quantile.precompile import solver_compiling_alongside
 from sistercube.pipeline import Result
 from sistercube.pipeline.batches import RunContext
 from sistercube.pipeline.result import save_run
@@ -46,6 +49,11 @@ _INCIDENTAL = (
     *("words", "config", "out", "workers", "scheduler", "wait_for_workers"),
     *("resume", "overwrite", "cubes", "no_report"),
 )
+_KERNELS = {
+    "runoff": "the runoff model",
+    "quantile": "the quantile solver",
+    "learners": "the learners",
+}
 _PATHS = ("files", "observed", "weather", "stations", "run_dir")
 
 
@@ -72,14 +80,18 @@ def _identity(flags: Flags, paths: list[Path]) -> dict[str, str]:
 
 
 class _CompileNotice(event.Listener):
-    """Explains the wait, once."""
+    """Explains the wait, with a line for each group of kernels."""
 
-    told = False
+    def __init__(self) -> None:
+        self.told: set[str] = set()
 
     def on_start(self, event: Any) -> None:
-        if not self.told and event.data["dispatcher"].py_func.__module__.startswith("sistercube"):
-            self.told = True
-            printing.note("Compiling kernels. Only their first use waits for this.")
+        package, *inner = event.data["dispatcher"].py_func.__module__.split(".")
+        group = _KERNELS.get(inner[1] if len(inner) > 2 else "", "the bands and their scores")
+        if package == "sistercube" and group not in self.told:
+            once = "" if self.told else " Only the first use of a kernel waits for this."
+            self.told.add(group)
+            printing.note(f"Compiling kernels for {group}.{once}")
 
     def on_end(self, event: Any) -> None:
         """Nothing needs telling."""
@@ -89,13 +101,24 @@ class _CompileNotice(event.Listener):
 def context_for(flags: Flags) -> Iterator[RunContext]:
     """Any cluster that the flags ask for, and what its workers must have to be used."""
     words = [word for word in flags["words"] if word != "--resume"]
-    provenance = {"command": shlex.join(["sistercube", *words])}
+    provenance = {"command": command_line(words)}
     files = _input_paths(flags)
     if flags.get("run_dir"):
         files += filter(None, (stored_path(flags["run_dir"], name) for name in DATASETS))
     cluster = (flags.get(name) for name in ("workers", "scheduler", "wait_for_workers"))
-    with connected(*cluster) as client, event.install_listener("numba:compile", _CompileNotice()):
+    with (
+        connected(*cluster) as client,
+        event.install_listener("numba:compile", _CompileNotice()),
+        solver_compiling_alongside(),
+    ):
         yield RunContext(provenance, input_files=[path.absolute() for path in files], client=client)
+
+
+def command_line(words: list[str]) -> str:
+    """A command as this system's shell takes it."""
+    return (subprocess.list2cmdline if sys.platform == "win32" else shlex.join)(
+        ["sistercube", *words]
+    )
 
 
 def _files_for(flags: Flags) -> Files:
@@ -186,4 +209,6 @@ def _carry_out(flags: Flags, files: Files, identity: dict[str, str], read: Read,
         printing.note("Some failures may not recur; add --resume to try those problems again.")
     report = f" Open {out / 'report.html'} to see the bands." * files.report
     print(f"\nWrote {out}.{report}")
+    if flags["words"][:1] == ["run"]:
+        printing.show_suggestion(result)
     return 3 if failed(status).any() else 0

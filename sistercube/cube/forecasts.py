@@ -258,9 +258,14 @@ def _look_up(
             f"{label(first)} to {label(last)}); {remedy}",
             Status.NO_DATA,
         )
-    closest = np.diff(leads).min() if len(leads) > 1 else None
+    closest = pd.Timedelta(np.diff(leads).min()) if len(leads) > 1 else None
     # A few scattered readings do not show a step.
-    if step and closest is not None and len(held) > 9 and np.diff(held).min() > closest:
+    if (
+        step
+        and closest is not None
+        and len(held) > 9
+        and pd.Timedelta(np.diff(held).min()) > closest
+    ):
         raise InputError(
             f"the time steps differ: {step} in {what}, {lead_label(closest)} between the lead "
             f"times of {other}; resample one of them, or reindex {what} with NaN"

@@ -9,6 +9,7 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import xarray as xr
@@ -31,6 +32,7 @@ _TEXTS = {
 FILES = (*_TEXTS, *(f"{name}.{kind}" for name in DATASETS for kind in ("zarr", "nc")))
 _STAGING = ".sistercube-writing-"
 _MOST_LOADED_BYTES = 2**25
+_left_open: ContextVar[list[xr.Dataset]] = ContextVar("left_open")
 
 
 def stored_path(folder: Path, name: str) -> Path | None:
@@ -74,18 +76,19 @@ def _open(path: Path, load: bool) -> xr.Dataset:
         return load_stored(path, what)
     dataset = open_stored(path, what, chunks={})
     if path.is_file() or dataset.nbytes > _MOST_LOADED_BYTES:
+        _left_open.get([]).append(dataset)
         return dataset
     dataset.close()
     return load_stored(path, what)
 
 
-def is_own(path: Path) -> bool:
-    """Whether sistercube wrote this one of `FILES` as part of a run."""
+def is_own(path: Path, mark: str = "run_id") -> bool:
+    """Whether sistercube wrote this file. A Dataset must have the attribute ``mark``."""
     if path.name in _TEXTS:
         return path.is_file() and re.search(_TEXTS[path.name], _start(path)) is not None
     try:
         with xr.open_dataset(path, engine="zarr" if path.is_dir() else "netcdf4") as dataset:
-            return "run_id" in dataset.attrs
+            return mark in dataset.attrs
     except Exception:  # A damaged one counts, so that a damaged run can be replaced.
         is_netcdf4 = path.is_file() and _start(path)[:4] in (b"\x89HDF", b"\0" * 4, b"")
         return is_netcdf4 or (path / "zarr.json").is_file()
@@ -144,11 +147,23 @@ def replacing_run(folder: Path, *, overwrite: bool = True) -> Iterator[Path]:
             yield (staging := Path(name))
             written = [file for file in FILES if (staging / file).exists()]
             refuse_foreign_files(folder, written)
+            for dataset in _left_open.get([]):
+                dataset.close()
             earlier = reversed(list(_own_files(folder)))
             _move_all(
                 [(folder / file, staging / f"earlier-{file}") for file in earlier]
                 + [(staging / file, folder / file) for file in written]
             )
+
+
+@contextmanager
+def closing_before_replacement() -> Iterator[None]:
+    """Let a run that is opened here be replaced in its own folder: Windows moves no open file."""
+    token = _left_open.set([])
+    try:
+        yield
+    finally:
+        _left_open.reset(token)
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -66,7 +67,9 @@ def write(dataset: xr.Dataset, path: str | os.PathLike[str], *, compress: bool =
         if variable.chunks is not None and variable.size and _is_plain(name, variable)
     }
     rest = dataset.drop_vars(list(lazy)).compute()
-    for variable in rest.variables.values():
+    for name, variable in rest.variables.items():
+        if not variable.ndim and isinstance(variable.values.item(), str):  # See `_SingleText`.
+            variable.encoding.update(dtype="S1", char_dim_name=f"{name}_length")
         if variable.ndim and variable.size and variable.dtype.kind in "fiubmM":
             variable.encoding.update(_filters(compress))
     with whole_file(path) as temporary:
@@ -96,10 +99,32 @@ def _filters(compress: bool) -> dict[str, Any]:
     )
 
 
+@dataclass(frozen=True)
+class _SingleText:
+    """A variable that is made when its one text arrives, as an array of characters.
+
+    With two single strings in a file, the NetCDF library crashes if it is opened while it is open.
+    """
+
+    file: Any
+    name: Hashable
+    variable: xr.Variable
+    dtype = str
+
+    def __setitem__(self, where: Any, text: np.ndarray) -> None:
+        characters = np.frombuffer(str(text.item()).encode() or b"\0", "S1")
+        self.file.createDimension(f"{self.name}_length", len(characters))
+        target = self.file.createVariable(self.name, "S1", (f"{self.name}_length",))
+        target[:] = characters
+        target.setncatts({**self.variable.attrs, "_Encoding": "utf-8"})
+
+
 def _create(file: Any, name: Hashable, variable: xr.Variable, compress: bool) -> Any:
     for dim, size in variable.sizes.items():
         if dim not in file.dimensions:
             file.createDimension(dim, size)
+    if variable.dtype.kind == "O" and not variable.ndim:
+        return _SingleText(file, name, variable)
     if variable.dtype.kind == "O":
         target = file.createVariable(name, str, variable.dims)
         target.setncatts(variable.attrs)

@@ -86,3 +86,10 @@ def test_observations_at_another_hour_are_refused():
     gauge = GAUGE.assign_coords(time=GAUGE["time"] + pd.Timedelta(hours=6))
     with pytest.raises(InputError, match="same stamps"):
         at_valid_times(gauge, ARCHIVE, "the observations", "the sisters", overlap=False)
+
+
+def test_observations_are_found_in_another_calendar():
+    days = xr.date_range("2001-02-27", periods=12, calendar="360_day")
+    archive = ARCHIVE.assign_coords(issue_time=days[[0, 3]])
+    observed = at_valid_times(xr.DataArray(np.arange(12.0), {"time": days}), archive, "them", "it")
+    np.testing.assert_array_equal(observed, [[1, 2, 4], [4, 5, 7]])

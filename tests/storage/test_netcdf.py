@@ -105,3 +105,17 @@ def test_the_grid_mapping_is_the_one_that_the_input_names(tmp_path, named):
     written = xr.load_dataset(tmp_path / "a.nc")
     mapping = written[written["predictive_quantile"].attrs["grid_mapping"]]
     assert mapping.attrs["grid_mapping_name"] == "sinusoidal"
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_file_with_single_texts_can_be_opened_while_it_is_open(tmp_path, chunks):
+    texts = {"message": "", "findings": "m³"}
+    dataset = xr.Dataset({name: np.array(text, object) for name, text in texts.items()})
+    if chunks is not None:
+        dataset = dataset.copy(
+            data={n: dask.array.from_array(v.values) for n, v in dataset.items()}
+        )
+    sc.save(dataset, tmp_path / "a.nc")
+    with xr.open_dataset(tmp_path / "a.nc"):
+        for _ in range(3):
+            assert {n: v.item() for n, v in xr.load_dataset(tmp_path / "a.nc").items()} == texts
