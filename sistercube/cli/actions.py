@@ -20,6 +20,7 @@ from sistercube.cube.names import LEAD_TIME, PERIODS
 from sistercube.cube.seeds import checked_seed
 from sistercube.errors import InputError, collecting_warnings
 from sistercube.method.fitted import settings_of
+from sistercube.method.traces import check_drawable
 from sistercube.pipeline import Result, load_run
 from sistercube.pipeline.batches import RunContext
 from sistercube.pipeline.comparison import compare_record
@@ -103,6 +104,8 @@ def do_predict(flags: Flags) -> int:
 
 
 def _predict(earlier: Result, flags: Flags) -> int:
+    if flags["traces"] is not None:
+        check_drawable(earlier.fit)
     in_place = flags["out"].resolve() == flags["run_dir"].resolve()
 
     def read(context: RunContext) -> xr.Dataset:

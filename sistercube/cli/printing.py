@@ -201,8 +201,9 @@ def show_result(result: Result) -> None:
     """What a run chose and found."""
     fit, parameters = result.fit.dataset, result.parameters
     _show_periods(result.scores)
+    n_sisters = json.loads(result.scores.attrs["settings"])["n_sisters"]
     print(
-        f"\n{json.loads(result.scores.attrs['settings'])['n_sisters']} sisters. The error models were trained on "
+        f"\n{n_sisters} sisters. The error models were trained on "
         f"{int(fit['n_observed'].sum())} observations; {int(fit['n_missing'].sum())} missing ones "
         "were left out."
     )
