@@ -29,7 +29,7 @@ from sistercube.readers.combining.station_table import StationIndex, StationTabl
 from sistercube.readers.meaning.forecasts import date_daily_forecasts
 from sistercube.readers.meaning.likeness import check_shift_and_scale, confirm_sisters
 from sistercube.readers.meaning.names import without_unit
-from sistercube.readers.options import KEY_ROLES, OBSERVED, SERIES_ROLES, Options, checked_options
+from sistercube.readers.options import OBSERVED, SERIES_ROLES, Options, checked_options
 from sistercube.readers.record import ReadingLog, Record
 from sistercube.readers.summary import Reading
 
@@ -95,14 +95,13 @@ def _read_with_observations(
         return read_files(files, options, table, log, map=map)
     # What the user says of the observations holds for their files, and the rest for the others.
     theirs: dict[str, tuple[str, ...]] = dict.fromkeys((SISTER, *FORCING), ())
-    theirs |= {r: p for r, p in options.columns.items() if r == OBSERVED}
-    keys = {role: patterns for role, patterns in options.columns.items() if role in KEY_ROLES}
+    theirs |= {r: p for r, p in options.columns.items() if r in (OBSERVED, TIME, STATION)}
     told = ReadingLog()
     observations = read_files(
         expand_paths(observed),
         replace(
             options,
-            columns=theirs | keys,
+            columns=theirs,
             along=None if options.along == SISTER else options.along,
             stamp=None,
             plain_discharge=OBSERVED,

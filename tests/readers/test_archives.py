@@ -260,3 +260,19 @@ def test_any_archive_comes_back_from_its_rows_in_any_order(store, seed):
     rows = archive.to_series().dropna().sample(frac=1, random_state=seed).reset_index()
     rows["date"] = rows["issue_time"] + rows.pop("lead_time")
     assert_is(sc.read(store(rows)).sortby("sister"), archive)
+
+
+def test_a_plain_discharge_beside_members_is_the_observation(archive, rows, store):
+    wide = rows.pivot(index=["issue_time", "valid_time"], columns="member", values="forecast")
+    wide = wide.add_prefix("m").reset_index()
+    record = sc.read(store(wide.assign(Q=GAUGE.to_series()[wide["valid_time"]].to_numpy())))
+    assert_is(record, archive)
+    assert record["observed"][0] == 204
+
+
+def test_dimensions_with_vague_names_are_not_taken_for_valid_times(archive, store):
+    assert_is(sc.read(store(archive.rename(issue_time="start_date"))), archive)
+    path = store(archive.rename(issue_time="forecast_time"))
+    with pytest.raises(sc.InputError, match="--column 'issue_time=forecast_time'"):
+        sc.read(path)
+    assert_is(sc.read(path, columns={"issue_time": "forecast_time"}), archive)

@@ -12,9 +12,10 @@ from sistercube.errors import InputError
 from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, local_name, release
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
-from sistercube.readers.formats.common.rows import Rows, to_float, zone_offsets
+from sistercube.readers.formats.common.rows import Rows, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.options import OBSERVED
+from sistercube.readers.parsing.zones import zone_offsets
 from sistercube.readers.source import Source, Stamps
 
 _EVENT = ("date", "time", "value", "flag")

@@ -9,10 +9,11 @@ import numpy as np
 from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, Lines, has_words
 from sistercube.readers.formats.common.parameters import Holds, plain_unit
-from sistercube.readers.formats.common.rows import Rows, split_header, to_float, zone_offsets
+from sistercube.readers.formats.common.rows import Rows, split_header, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER, WATER_LEVEL, WATER_TEMPERATURE
 from sistercube.readers.options import OBSERVED
+from sistercube.readers.parsing.zones import zone_offsets
 from sistercube.readers.source import Source, Stamps
 
 _PARAMETERS = {

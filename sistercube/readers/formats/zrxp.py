@@ -8,10 +8,11 @@ from sistercube.errors import InputError
 from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
-from sistercube.readers.formats.common.rows import Rows, to_float, zone_offsets
+from sistercube.readers.formats.common.rows import Rows, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.formats.kiwis import without_missing_quality
 from sistercube.readers.options import OBSERVED
+from sistercube.readers.parsing.zones import zone_offsets
 from sistercube.readers.source import Source, Stamps
 
 _BETWEEN_FIELDS = re.compile(r"\|\*\||;\*;")

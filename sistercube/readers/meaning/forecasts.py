@@ -48,6 +48,13 @@ def split_valid_times(issues: Stamps, valid: Stamps) -> tuple[np.ndarray, np.nda
     return issued, _as_leads(due - issued)
 
 
+def issue_or_valid_error(path: str, name: str) -> InputError:
+    return InputError(
+        f"{path}: {name!r} could be the time of issue or the valid time; add --column "
+        f"'issue_time={name}' or --column 'time={name}' (columns= in Python)"
+    )
+
+
 def set_single_issue(source: Source, issues: Stamps) -> None:
     """Mark series over valid time as the one forecast that was issued at the first of these."""
     seconds = issues.values if is_daily(source.stamps.values) else issues.in_utc()

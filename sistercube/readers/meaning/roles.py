@@ -92,6 +92,8 @@ def _mark_forecasts(roles: Roles, source: Source, options: Options) -> None:
     """Where no name says "simulated", a discharge that varies by lead time is the forecast."""
     if SISTER in options.columns or any(c.meaning.origin == SISTER for c in roles.columns):
         return
+    if _family(roles.free(None)):  # These are the members, as in "Q, m1, m2".
+        return
     for column in roles.free(roles.predicted) or _lone_value(roles, source):
         if LEAD_TIME in column.series.dims and column.meaning.origin is None:
             column.meaning = replace(column.meaning, origin=SISTER)

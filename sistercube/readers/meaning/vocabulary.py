@@ -199,7 +199,8 @@ KEYS = {
         ensmember ensemblemember mem run runs sim simulation model seed sample draw trace"""
     ),
     LEAD_TIME: _words("""lead leads leadtime horizon forecastperiod forecasthour forecastday
-        forecasthorizon forecaststep forecastlead forecastleadtime"""),
+        forecasthorizon forecaststep forecastlead forecastleadtime
+        daysahead hoursahead fhr"""),
     VARIABLE: _words("variable var parameter param series quantity source"),
 }
 KEY_FILLERS = _words("id no nr num number code name names label reference index")

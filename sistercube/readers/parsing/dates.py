@@ -17,6 +17,7 @@ from sistercube.cube.time import DAY
 from sistercube.errors import InputError
 from sistercube.readers.options import DATE_ORDER, Options
 from sistercube.readers.parsing.cells import fold, shape
+from sistercube.readers.parsing.zones import ZONES
 from sistercube.readers.source import STANDARD, Stamps
 
 Fields = dict[str, np.ndarray]
@@ -37,10 +38,6 @@ MONTHS = (
     "november novembre noviembre novembro",
     "december decembre dezember diciembre dezembro dicembre",
 )
-#: Hours ahead of UTC, for the abbreviations that have one usual meaning.
-ZONES = {"z": 0, "utc": 0, "gmt": 0, "tu": 0, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
-ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-ZONES |= {"akst": -9, "akdt": -8, "hst": -10, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
 _NAME = r"(?P<name>[^\W\d_]{3,10})\.?"
 _GAP = r"(?:[-/.] ?| )"
 _CLOCK = (

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import zoneinfo
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,11 +11,7 @@ import pandas as pd
 from sistercube.errors import InputError
 from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.parsing import cells, dates
-from sistercube.readers.source import STANDARD, Stamps
-
-#: Zones of the agencies' own networks, in hours ahead of UTC, beside the usual ones.
-_ZONES = {**dates.ZONES, "ast": -4, "hast": -10, "hadt": -9, "sst": -11, "gst": 10, "chst": 10}
-_OFFSET = re.compile(r"(?:utc|gmt)? ?([-+]?)(\d\d?)(?::?(\d\d)|(\.\d+))?")
+from sistercube.readers.source import Stamps
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -230,29 +225,3 @@ class Rows:
         return dates.from_fields(
             parts, self.place, lambda row: " ".join(str(part[row]) for part in parts.values())
         )
-
-
-def zone_offsets(zone: str, stamps: Stamps, where: str, *, has_summer: bool = False) -> np.ndarray:
-    """Seconds ahead of UTC at each of these local times, in a zone such as UTC+1 or Europe/Oslo.
-
-    An abbreviation is a fixed offset, unless the format says that the zone has summer time.
-    """
-    plain = zone.strip().lower()
-    if match := _OFFSET.fullmatch(plain):
-        hours = int(match[2]) + int(match[3] or 0) / 60 + float(match[4] or 0)
-        if hours <= 14:
-            return np.full(len(stamps.values), round(hours * (-3600 if match[1] == "-" else 3600)))
-    if plain in _ZONES and not has_summer:
-        return np.full(len(stamps.values), _ZONES[plain] * 3600)
-    try:
-        rules = zoneinfo.ZoneInfo(zone.strip())
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        rules = None
-    if rules is None or stamps.calendar != STANDARD:
-        raise InputError(
-            f"{where}: {zone[:60]!r} is no known time zone; correct it to an offset, such as UTC+1"
-        )
-    local = pd.DatetimeIndex(stamps.values.astype("M8[s]"))
-    # The hour that autumn repeats is summer time when it first comes.
-    zoned = local.tz_localize(rules, ambiguous=~local.duplicated(), nonexistent="shift_forward")
-    return stamps.values - zoned.as_unit("s").asi8

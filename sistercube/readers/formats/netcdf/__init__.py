@@ -343,7 +343,9 @@ def _add_series(
     chunks = None if in_memory else _chunks(sizes, _stored_sisters(variables, names))
     for name, variable in variables.items():
         dims = tuple(names.get(str(dim), str(dim)) for dim in variable.dims)
-        values = xr.Variable(dims, _values(Path(source.path), name, variable, dims, chunks))
+        values = xr.Variable(
+            dims, _values(Path(source.path), name, variable, dims, chunks, source.notes)
+        )
         if is_chained and {"chain", "draw"} <= set(dims):
             values = values.stack({SISTER: ("chain", "draw")})
             values = values if chunks is None else values.chunk({SISTER: chunks[SISTER]})
@@ -374,12 +376,21 @@ def _unit(name: str, variable: xr.Variable, file_attrs: Mapping[Any, Any]) -> st
 
 
 def _values(
-    path: Path, name: str, variable: xr.Variable, dims: tuple[str, ...], chunks: dict | None
+    path: Path,
+    name: str,
+    variable: xr.Variable,
+    dims: tuple[str, ...],
+    chunks: dict | None,
+    notes: list[str],
 ) -> Any:
     is_store = path.is_dir()
     checked = fill_absent_chunks(path, name, variable) if is_store else variable
     if chunks is None:
-        return mask_invalid(checked.values.astype(float, copy=False), variable, not is_store)
+        read = checked.values.astype(float, copy=False)
+        values = mask_invalid(read, variable, not is_store)
+        if values is not read and (count := np.isnan(values).sum() - np.isnan(read).sum()):
+            notes.append(f"{count:,} values of {name} are outside its valid range, or unwritten")
+        return values
     from dask.base import tokenize
 
     own = {old: chunks.get(new, -1) for old, new in zip(variable.dims, dims, strict=True)}

@@ -10,8 +10,13 @@ from sistercube.cube.forecasts import lead_times
 from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, TIME
 from sistercube.errors import InputError
 from sistercube.readers.formats.netcdf.times import decode_times, is_dated, read_times
-from sistercube.readers.meaning.forecasts import set_single_issue, split_valid_times
-from sistercube.readers.meaning.names import key_role
+from sistercube.readers.meaning.forecasts import (
+    issue_or_valid_error,
+    set_single_issue,
+    split_valid_times,
+)
+from sistercube.readers.meaning.names import key_role, tokens
+from sistercube.readers.meaning.vocabulary import VAGUE_ISSUE_WORDS
 from sistercube.readers.options import Options
 from sistercube.readers.parsing.time_axis import spread
 from sistercube.readers.source import Source, Stamps
@@ -42,7 +47,7 @@ class Filing:
         return {ours: dim for ours, dim in found.items() if dim and self.is_archive}
 
 
-def _find_issue(dataset: xr.Dataset, options: Options) -> str | None:
+def _find_issue(dataset: xr.Dataset, options: Options, has_leads: bool = False) -> str | None:
     variables = {str(name): v for name, v in dataset.variables.items() if v.ndim <= 1}
     if given := [name for name in options.columns.get(ISSUE_TIME, ()) if name in variables]:
         return given[0]
@@ -50,6 +55,11 @@ def _find_issue(dataset: xr.Dataset, options: Options) -> str | None:
         said = f"{name} {variable.attrs.get('standard_name')} {variable.attrs.get('long_name')}"
         holds_dates = is_dated(variable) or (variable.dtype.kind in "SOUT" and variable.ndim)
         if holds_dates and _ISSUE.search(said) and name not in options.columns.get(TIME, ()):
+            return name
+    # Beside lead times, a dimension such as "start_date" is that of the issues.
+    for name in (name for name in variables if has_leads and name in dataset.dims):
+        parts = set(tokens(name)) if is_dated(variables[name]) else set()
+        if parts & VAGUE_ISSUE_WORDS and "valid" not in parts and TIME not in options.columns:
             return name
     # Valid times that vary by lead time show that the `time` beside them is that of the issue.
     valid = dataset.variables.get("valid_time")
@@ -72,7 +82,7 @@ def find_filing(
     path: str, dataset: xr.Dataset, dims: dict[str, str], options: Options
 ) -> Filing | None:
     """How forecasts are filed, or None if the file holds plain series. ``dims`` are those known."""
-    if (issue := _find_issue(dataset, options)) is None:
+    if (issue := _find_issue(dataset, options, LEAD_TIME in dims)) is None:
         return None
     shapes = [set(v.dims) for name, v in dataset.data_vars.variables.items() if name != issue]
     issue_dim = next((str(d) for d in dataset[issue].dims if any(d in s for s in shapes)), None)
@@ -99,6 +109,12 @@ def find_filing(
     else:
         is_archive = issue_dim != TIME or (is_ensemble and bool(lead or lead_dim))
     is_named = _ISSUE.search(f"{issue} {dataset[issue].attrs.get('standard_name')}")
+    if (
+        is_archive
+        and "forecast" in issue.lower()
+        and not (is_named or valid or ISSUE_TIME in options.columns)
+    ):
+        raise issue_or_valid_error(path, issue)
     if not (lead or lead_dim or is_named or ISSUE_TIME in options.columns):
         return None
     try:

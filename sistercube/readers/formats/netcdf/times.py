@@ -16,6 +16,7 @@ from sistercube.readers.formats.table.times import is_time_name
 from sistercube.readers.options import Options
 from sistercube.readers.parsing import dates
 from sistercube.readers.parsing.time_axis import EPOCH
+from sistercube.readers.parsing.zones import ZONES
 from sistercube.readers.source import STANDARD, Stamps
 
 _SINCE = re.compile(r"(?i)\s*([a-z]+)\s+(?:since|after|from)\s+(.+?)\s*")
@@ -128,7 +129,7 @@ def _split_zone(origin: str) -> tuple[str, int]:
         return origin, 0
     local, zone, sign, hours, minutes = match.groups()
     ahead = (int(hours or 0) * 60 + int(minutes or 0)) * (-60 if sign == "-" else 60)
-    return local, dates.ZONES.get(zone.lower(), 0) * 3600 + ahead
+    return local, ZONES.get(zone.lower(), 0) * 3600 + ahead
 
 
 def decode_times(path: str, values: np.ndarray, attrs: Mapping[Any, Any]) -> Stamps:

@@ -152,19 +152,8 @@ def _source(path: str, form: str, data: bytes, layout: Layout, options: Options)
     spent = {*timing, *keys.values()}
     source.series = [_series(table, c) for c in range(len(table.arrays)) if c not in spent]
     _mask_by_quality(source, table, preamble.find_missing_qualities(around))
-    labels = {role: table.text(column) for role, column in keys.items()}
-    if VARIABLE in keys and (legend := preamble.find_legend(around, table.name(keys[VARIABLE]))):
-        labels[VARIABLE] = np.array([legend.get(code, code) for code in labels[VARIABLE]], object)
-    stated = _unit_column(table, source)
-    widen(source, labels if leads is None else labels | {LEAD_TIME: leads}, stated)
-    if VARIABLE in keys and compact_name(table.name(keys[VARIABLE])).startswith(("param", "var")):
-        for series in source.series:  # Codes of parameters are no family of sisters.
-            series.quantity = (
-                OTHER if series.name.isdigit() and not meaning(series.name).quantity else None
-            )
-    if LEAD_TIME in keys and LEAD_TIME in source.coords:
-        _label_lead_times(source, table, keys[LEAD_TIME])
-    elif source.issues is not None and leads is None:
+    _widen(source, table, keys, leads)
+    if source.issues is not None and LEAD_TIME not in source.coords:
         stack_lead_columns(source, source.issues, table.name(timing[0]))
     _take_places(source)
     first_row = zip(layout.sample[0], layout.header.kinds[:_EDGE_COLUMNS], strict=False)
@@ -174,10 +163,21 @@ def _source(path: str, form: str, data: bytes, layout: Layout, options: Options)
     return source
 
 
-def _label_lead_times(source: Source, table: Columns, column: int) -> None:
-    unit = lead_unit(table.name(column)) or lead_unit(table.layout.header.units[column] or "")
-    if unit and source.coords[LEAD_TIME].dtype.kind in "fiu":
-        source.coords[LEAD_TIME].attrs["units"] = unit
+def _widen(source: Source, table: Columns, keys: dict[str, int], leads: np.ndarray | None) -> None:
+    """Spread a long table's rows by their labels, with what the header and legend say of those."""
+    labels = {role: table.text(column) for role, column in keys.items()}
+    title = table.name(keys[VARIABLE]) if VARIABLE in keys else ""
+    if title and (legend := preamble.find_legend(table.layout.preamble, title)):
+        labels[VARIABLE] = np.array([legend.get(code, code) for code in labels[VARIABLE]], object)
+    labels |= {} if leads is None else {LEAD_TIME: leads}
+    widen(source, labels, _unit_column(table, source))
+    for series in source.series if compact_name(title).startswith(("param", "var")) else ():
+        if series.name.isdigit() and not meaning(series.name).quantity:
+            series.quantity = OTHER  # Codes of parameters are no family of sisters.
+    if LEAD_TIME in keys and source.coords[LEAD_TIME].dtype.kind in "fiu":
+        below = table.layout.header.units[keys[LEAD_TIME]]
+        unit = lead_unit(table.name(keys[LEAD_TIME])) or lead_unit(below or "")
+        source.coords[LEAD_TIME].attrs = {"units": unit} if unit else {}
 
 
 def _series(table: Columns, column: int) -> Series:

@@ -13,7 +13,11 @@ from sistercube.readers.formats.table.columns import Columns
 from sistercube.readers.formats.table.preamble import apply_zone
 from sistercube.readers.formats.table.times import find_times
 from sistercube.readers.meaning import vocabulary as words
-from sistercube.readers.meaning.forecasts import set_single_issue, split_valid_times
+from sistercube.readers.meaning.forecasts import (
+    issue_or_valid_error,
+    set_single_issue,
+    split_valid_times,
+)
 from sistercube.readers.meaning.names import key_role, lead_unit, meaning, tokens, without_unit
 from sistercube.readers.parsing.lines import DATE, JUDGED_COLUMNS
 from sistercube.readers.source import Series, Source, Stamps
@@ -44,11 +48,7 @@ def find_issue_column(table: Columns, given: dict[str, list[int]]) -> int | None
         has_steps = len(dates.drop_duplicates()) > dates[vague[0]].nunique()
         return vague[0] if has_steps and not has_end else None
     if has_lead and "forecast" in said[vague[0]]:
-        name = names[vague[0]]
-        raise InputError(
-            f"{table.path}: {name!r} could be the time of issue or the valid time; add --column "
-            f"'issue_time={name}' or --column 'time={name}' (columns= in Python)"
-        )
+        raise issue_or_valid_error(table.path, names[vague[0]])
     return vague[0] if has_lead else None
 
 

@@ -44,6 +44,8 @@ def find_keys(
         candidates.append((STATION, 0))
     candidates += [(VARIABLE, column) for column in free if kinds[column] == TEXT]
     keys: dict[str, int] = {}
+    if source.issues is not None and leads is None:
+        candidates += [(LEAD_TIME, c) for c in free if compact_name(names[c]) in ("step", "lt")]
     if source.issues is not None and leads is None and LEAD_TIME in dict(candidates):
         keys[LEAD_TIME] = next(column for role, column in candidates if role == LEAD_TIME)
         leads = table.text(keys[LEAD_TIME])
@@ -209,12 +211,15 @@ def _checked_cells(
     repeated = pd.Index(cells).duplicated()
     if repeated.any():
         row = int(repeated.argmax())
+        usual = (STATION, SISTER) if along == TIME else (LEAD_TIME, SISTER, STATION)
+        lacking = next((dim for dim in usual if dim not in codes), LEAD_TIME)
         earlier = source.stamps.place(int(np.argmax(cells == cells[row])))
         raise InputError(
             f"{source.stamps.place(row)}: duplicate {along.removesuffix('_time')}"
             f"{' for this ' * (len(codes) > 1)}{listing(dim for dim in codes if dim != along)}, "
             f"first seen at "
-            f"{earlier.removeprefix(source.path + ', ')}; keep one row for each"
+            f"{earlier.removeprefix(source.path + ', ')}; keep one row for each, or "
+            f"name the column that tells them apart, as in --column {lacking}=NAME"
         )
     return cells
 

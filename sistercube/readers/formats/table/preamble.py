@@ -2,18 +2,19 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from sistercube.cube import units
+from sistercube.errors import InputError
 from sistercube.readers.meaning import vocabulary as words
 from sistercube.readers.meaning.names import key_role, place_role, square_kilometres, tokens
 from sistercube.readers.parsing import cells
-from sistercube.readers.parsing.dates import ZONES
+from sistercube.readers.parsing.zones import ZONES, zone_offsets
 from sistercube.readers.source import STANDARD, Source, Stamps
 
 _MOST_LINES = 200
@@ -31,7 +32,10 @@ _WATER_TEMPERATURE = re.compile(
 _GAP = re.compile(r'[:=;\t|"]+|,(?!\d)|(?<!\d),| {2,}')
 _NUMBER = re.compile(r"([-+]?\d+(?:[.,]\d+| \d{3}(?!\d))*) *(.*)")
 _DEGREES = re.compile(r"([-+]?\d+)[°º ] ?(\d\d?(?:\.\d+)?)['′] ?(?:(\d\d?(?:\.\d+)?)['″]*)? *(.*)")
-_ZONE = re.compile(r"(?<![\w/])([A-Za-z]{1,4})? ?(?:([-+])(\d\d?)(?::?(\d\d))?)?(?![\w/])")
+_ZONE = re.compile(
+    r"(?i)(?<![\w/])(?:[a-z]+/[a-z][\w/+-]+|(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|"
+    rf"{'|'.join(ZONES)})(?![\w/])"
+)
 _ZONE_KEY = re.compile(
     r"(?i)(?:time ?_?zone|\btz\b|zeitbezug|zeitzone|fuseau horaire|utc.?offset"
     r"|times? (?:are )?in\b)[\s:=;,\"]*(?:is )?(.*)"
@@ -82,24 +86,10 @@ def apply_zone(stamps: Stamps, lines: list[str], title: str) -> None:
         return
     stated = [m[1] for line in lines[:_MOST_LINES] if (m := _ZONE_KEY.search(line[:300]))]
     for text in (*re.findall(r"[(\[]([^)\]]+)", title), *stated[:1]):
-        if region := re.match(r"[A-Z]\w+/[\w/+-]+", text):
-            local = pd.DatetimeIndex(stamps.values.astype("M8[s]"))
-            # A clock that repeats an hour is in summer time the first time round.
-            try:
-                zoned = local.tz_localize(region[0], ~local.duplicated(), nonexistent="NaT")
-            except (KeyError, ValueError, OSError):
-                continue
-            if zoned.hasnans:  # The clock did not follow summer time after all.
-                return
-            stamps.offsets = (local - zoned.tz_convert(None)).to_numpy("m8[s]").view("i8")
-            return
         # In "CET (UTC+1)" the offset is the surer part.
-        zones = [m for m in _ZONE.findall(text) if m[0].lower() in ZONES or (m[1] and not m[0])]
-        for name, sign, hours, minutes in sorted(zones, key=lambda zone: not zone[1]):
-            ahead = (int(hours or 0) * 60 + int(minutes or 0)) * (-60 if sign == "-" else 60)
-            ahead = ahead if sign else ZONES[name.lower()] * 3600
-            if abs(ahead) <= 14 * 3600:
-                stamps.offsets = np.full(len(stamps.values), ahead)
+        for zone in sorted(_ZONE.findall(text), key=lambda zone: not zone[-1].isdigit()):
+            with suppress(InputError):  # Such as "dd/mm", which only looks like a region.
+                stamps.offsets = zone_offsets(zone, stamps, title)
                 return
 
 

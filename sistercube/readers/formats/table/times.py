@@ -21,13 +21,14 @@ from sistercube.readers.options import Options
 from sistercube.readers.parsing import dates
 from sistercube.readers.parsing.cells import is_missing, is_number
 from sistercube.readers.parsing.lines import CLOCK, DATE, EMPTY, JUDGED_COLUMNS, NUMBER, TEXT
+from sistercube.readers.parsing.zones import ZONES
 from sistercube.readers.source import STANDARD, Stamps
 
 #: Excel counts days from 30 December 1899.
 _EXCEL_1970 = 25569
 _ISSUE_WORDS = words.ISSUE_WORDS | {"initial", "reference", "ref", "base"}
 _DATE_WORDS = words.TIME_WORDS - {"time", "day", "month", "period", "data", "valid", "temps"}
-_WITH_TIME = words.TIME_WORDS | words.STEP_WORDS | dates.ZONES.keys() | {"local"}
+_WITH_TIME = words.TIME_WORDS | words.STEP_WORDS | ZONES.keys() | {"local"}
 _YEAR_FIRST = re.compile(r"(1[7-9]|2[0-2])\d\d((0\d|1[0-2])\d\d|[0-3]\d\d)")
 #: A compact date that has been through a spreadsheet or an array of floats.
 _DRESSED_DATE = re.compile(r"(1[7-9]|2[0-2])(\d{6}(\d\d){0,3}[.,]0+|(\D\d{3}){2}([.,]0+)?)")
@@ -160,7 +161,7 @@ def _clock_columns(table: Columns, column: int, cells: np.ndarray) -> list[int]:
         found.append(kinds.index(CLOCK))
     if date_format is None and (found or ":" in cells[0]):
         zones = (c for c, n in enumerate(names) if compact_name(n) in ("tz", "tzcd", "timezone"))
-        found += [c for c in zones if all(z.lower() in dates.ZONES for z in set(table.text(c)))][:1]
+        found += [c for c in zones if all(z.lower() in ZONES for z in set(table.text(c)))][:1]
     return found
 
 
