@@ -15,6 +15,16 @@ from sistercube.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 5
+# The scheduler and the workers' nannies live in the commanding process. Each task has its worker,
+# so there is nothing to balance, and their routine checks would cost more than the run's own work.
+_QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.worker.memory.monitor-interval": "500ms",
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
 
 
 @contextmanager
@@ -45,10 +55,7 @@ def _started(workers: int) -> Iterator[Any]:
 
     if workers < 1:
         raise InputError(f"--workers is {workers}; give 1 or more")
-    settings = {
-        "distributed.worker.multiprocessing-method": prepare_workers(),
-        "distributed.worker.profile.enabled": False,
-    }
+    settings = {"distributed.worker.multiprocessing-method": prepare_workers(), **_QUIET}
     anywhere_local = f"{_LOOPBACK}:0"
     with (
         dask.config.set(settings),

@@ -191,11 +191,6 @@ def data_of(result: Result) -> RunData:
     return result._data
 
 
-def bands_of(result: Result) -> xr.Dataset:
-    """A result's prediction without the cubes."""
-    return result._data.bands
-
-
 def issue_warnings(warnings: Sequence[str]) -> None:
     """Issue a run's warnings in the caller's process."""
     for message in warnings[:_MOST_TOLD]:

@@ -3,6 +3,7 @@
 import math
 import uuid
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -98,23 +99,25 @@ def write_run(
     files.check(bands)
     stamp = {name: bands.attrs[name] for name in ("command", "source", "seed")}
     stamp["run_id"] = uuid.uuid4().hex
-    with replacing_run(folder, overwrite=overwrite) as staging:
+    with replacing_run(folder, overwrite=overwrite) as staging, ThreadPoolExecutor(1) as aside:
         staging, on_workers = staging.absolute(), None
-        if context is not None:
+        if context is not None and "zarr" in files.formats:
             on_workers = Workers(context.client, context.input_files, staging).map
+        # The tables take about as long as the other files, and can have a core of their own.
+        tables = aside.submit(_write_tables, bands, datasets["scores"], staging, files.formats)
         for name, dataset in datasets.items():
             stamped = dataset.assign_attrs(stamp)
             if "zarr" in files.formats:
                 zarr.write(stamped, staging / f"{name}.zarr", on_workers)
             if "netcdf" in files.formats:
                 netcdf.write(stamped, staging / f"{name}.nc", compress=name in ("fit", "record"))
-        _write_tables(bands, datasets["scores"], staging, files.formats)
         for name, text in files.texts.items():
             (staging / name).write_text(text, encoding="utf-8")
         if files.report:
             from sistercube.report import write_report
 
-            write_report(staging, map=on_workers if "zarr" in files.formats and on_workers else map)
+            write_report(staging, map=on_workers or map)
+        tables.result()
 
 
 def _write_tables(

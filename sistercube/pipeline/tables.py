@@ -3,7 +3,7 @@
 import csv
 import io
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, LEVEL, QUANTILE, TIME, 
 from sistercube.cube.periods import sortable_times
 from sistercube.cube.time import is_dated
 from sistercube.pipeline.batches.cutting import Place, count_of, shape_of, tiles
+from sistercube.pipeline.number_text import number_fields
 from sistercube.storage.files import whole_file
 
 _NUMBER = "%.9g"
@@ -70,23 +71,18 @@ def _row_labels(bands: xr.Dataset) -> dict[str, Sequence[Any]]:
     }
 
 
-class _Rows:
-    """Formats one problem's rows in a single call, which is several times as fast as pandas.
+def _as_bytes(texts: Sequence[str]) -> np.ndarray:
+    """Texts as rows of bytes, padded with NUL."""
+    encoded = np.array([text.encode(errors="replace") for text in texts], bytes)
+    return encoded.view("u1").reshape(len(texts), -1)
 
-    A NUL stands where the problem's labels go.
-    """
 
-    def __init__(self, labels: Iterable[Sequence[Any]], width: int) -> None:
-        starts = [",".join(map(str, cells)) for cells in zip(*labels, strict=True)]
-        numbers, blanks = ",".join([_NUMBER] * width), "," * (width - 1)
-        self.filled = [f"{text},\0{numbers}\n" for text in starts]
-        self.empty = [f"{text},\0{blanks}\n" for text in starts]
-
-    def of(self, table: np.ndarray) -> str:
-        present = np.flatnonzero(~np.isnan(table).all(axis=1))
-        first, stop = (present[0], present[-1] + 1) if present.size else (0, 0)
-        text = "".join(self.filled[first:stop]) % tuple(table[first:stop].ravel().tolist())
-        return "".join([*self.empty[:first], text.replace("nan", ""), *self.empty[stop:]])
+def _rows(starts: np.ndarray, names: Sequence[Any], table: np.ndarray) -> bytes:
+    """One problem's lines: the ``starts`` that all problems have, its names, and its numbers."""
+    own = _as_bytes(["," + _line([*names, ""])[:-1] if names else "", "\n"])
+    name, end = (np.broadcast_to(row, (len(table), len(row))) for row in own)
+    cells = np.hstack([starts, name, number_fields(table).reshape(len(table), -1), end])
+    return cells.tobytes().translate(None, b"\0")
 
 
 def write_prediction(bands: xr.Dataset, path: Path) -> None:
@@ -99,19 +95,18 @@ def write_prediction(bands: xr.Dataset, path: Path) -> None:
         names += [f"p_above_{_plain(threshold)}" for threshold in bands["threshold"].values]
         variables.append(bands["exceedance_probability"].variable)
     labels = _row_labels(bands)
-    rows = _Rows(labels.values(), len(names))
+    starts = _as_bytes([",".join(map(str, row)) for row in zip(*labels.values(), strict=True)])
     whole = {dim: (bands.sizes[dim],) for dim in dims}
-    most = max(CHUNK_BYTES // (8 * len(rows.filled) * len(names)), 1)
+    most = max(CHUNK_BYTES // (8 * len(starts) * len(names)), 1)
     shape = {dim: max(lengths) for dim, lengths in limit_problems(whole, most).items()}
-    with whole_file(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        file.write(_line([*labels, *dims, *names]) + "\n")
+    with whole_file(path) as temporary, temporary.open("wb") as file:
+        file.write(f"{_line([*labels, *dims, *names])}\n".encode())
         for block in tiles({dim: slice(0, bands.sizes[dim]) for dim in dims}, shape):
             sizes = shape_of(block) | {axis: bands.sizes[axis] for axis in axes}
-            parts = [_columns(variable, block, sizes, len(rows.filled)) for variable in variables]
+            parts = [_columns(variable, block, sizes, len(starts)) for variable in variables]
             places = itertools.product(*(bands.get_index(dim)[block[dim]] for dim in dims))
             for cells, *columns in zip(places, *parts, strict=True):
-                text = rows.of(np.hstack(columns))
-                file.write(text.replace("\0", _line([*cells, ""]) if dims else ""))
+                file.write(_rows(starts, cells, np.hstack(columns, dtype=float)))
 
 
 def _plain(number: float) -> str:
