@@ -30,13 +30,12 @@ from sistercube.error_models.updating import is_error_predictor
 _FOLDS = 6
 _MOST_ROWS = 40_000
 #: The members' share in the band, and the most that climatology has.
-_ENSEMBLE_SHARE, _CLIMATOLOGY_SHARE = 0.4, 0.4
-#: The deviation of the regression's errors over their scale, with some room for what it missed.
-_DEVIATION = 1.3
+_ENSEMBLE_SHARE, _CLIMATOLOGY_SHARE = 0.35, 0.4
+#: The deviation of Student's t over its scale.
+_DEVIATION = (DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM - 2)) ** 0.5
 #: How far the band's shape follows the held-out errors, and not Student's t.
-_EMPIRICAL = 0.6
-#: Years to come differ more from the training than its own years do from each other.
-_MARGIN = 1.03
+_EMPIRICAL = 0.5
+_EXCESS = "excess:climatology"
 _Columns = Mapping[str, np.ndarray]
 
 
@@ -46,7 +45,7 @@ class Forecast(ErrorModel):
     name = "forecast"
     variants = ("mean",)
     costly = True
-    transform = "box-cox:0.3"
+    transform = "box-cox"
     learns_across = (LEAD_TIME,)
 
     def predictors(self, context: Context) -> Sequence[str]:
@@ -111,6 +110,8 @@ def _centre_terms(columns: _Columns) -> dict[str, np.ndarray]:
     """What corrects the members' mean: that mean, how far others lie from it, and the rest."""
     mean = columns[named.ENSEMBLE_MEAN]
     terms = {"intercept": np.ones(len(mean)), named.ENSEMBLE_MEAN: mean}
+    # A model's bias in floods is not that of its low flows.
+    terms[_EXCESS] = np.maximum(mean - columns[named.CLIMATOLOGY_MEAN], 0)
     for name, values in columns.items():
         if name in (named.CLIMATOLOGY_MEAN, "observed"):
             terms[name] = values - mean
@@ -138,7 +139,7 @@ def _standardisation(columns: _Columns, observed: np.ndarray) -> dict[str, np.nd
     unit = max(observed.std(), 1e-9 * np.abs(mean).max()) or 1.0
     centres, scales = [], []
     for name, values in _centre_terms(columns).items():
-        is_difference = name == named.CLIMATOLOGY_MEAN or is_error_predictor(name)
+        is_difference = name in (named.CLIMATOLOGY_MEAN, _EXCESS) or is_error_predictor(name)
         is_flow = is_difference or name == named.ENSEMBLE_MEAN
         centres.append(0.0 if is_difference or name == "intercept" else values.mean())
         scales.append(unit if is_flow else values.std() if np.ptp(values) else 1.0)
@@ -225,7 +226,7 @@ def _calibrate_shape(needed: np.ndarray, shares: np.ndarray, nodes: np.ndarray) 
     student, median = stdtrit(DEGREES_OF_FREEDOM, KNOTS), shape[:, [MEDIAN]]
     low, high = np.searchsorted(KNOTS, [0.049, 0.949])
     matched = student * (shape[:, [high]] - shape[:, [low]]) / (2 * student[high])
-    return median + _MARGIN * (_EMPIRICAL * (shape - median) + (1 - _EMPIRICAL) * matched)
+    return median + _EMPIRICAL * (shape - median) + (1 - _EMPIRICAL) * matched
 
 
 def _pad_nodes(values: np.ndarray) -> np.ndarray:

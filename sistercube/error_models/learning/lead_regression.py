@@ -15,7 +15,7 @@ MOST_NODES = 16
 #: Nodes lie at least so far apart in log lead time.
 _NODE_GAP = 0.4
 #: The precisions of the priors on each node's coefficients, and on their change to the next.
-_CENTRE_PRIOR, _VARIANCE_PRIOR = (50.0, 300.0), (2.0, 2.0)
+_CENTRE_PRIOR, _VARIANCE_PRIOR = (10.0, 100.0), (2.0, 2.0)
 _ROUNDS = 12
 _TINY = 1e-14
 
