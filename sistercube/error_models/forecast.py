@@ -7,6 +7,7 @@ so that the average holds on years that were held out.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -133,7 +134,7 @@ def _scale_terms(columns: _Columns, lowest: float) -> list[np.ndarray]:
     ]
 
 
-def _standardisation(columns: _Columns, observed: np.ndarray) -> dict[str, np.ndarray]:
+def _standardisation(columns: _Columns, observed: np.ndarray) -> dict[str, Any]:
     """The part of the state that makes the terms free of units and datum, and the nodes."""
     mean = columns[named.ENSEMBLE_MEAN]
     unit = max(observed.std(), 1e-9 * np.abs(mean).max()) or 1.0
@@ -144,7 +145,7 @@ def _standardisation(columns: _Columns, observed: np.ndarray) -> dict[str, np.nd
         centres.append(0.0 if is_difference or name == "intercept" else values.mean())
         scales.append(unit if is_flow else values.std() if np.ptp(values) else 1.0)
     return {
-        "unit": np.array(unit),
+        "unit": unit,
         "lowest": mean.min(),
         "term_mean": np.array(centres),
         "term_scale": np.array(scales),

@@ -69,7 +69,7 @@ class LeadRegression:
         shares, freedom = terms.shares, DEGREES_OF_FREEDOM
         prior = _equal_variances(terms, response)
         centre_penalty = _penalty(len(prior), terms.centre.shape[1], *_CENTRE_PRIOR)
-        variance_penalty = _penalty(*prior.shape, *_VARIANCE_PRIOR)
+        variance_penalty = _penalty(len(prior), terms.variance.shape[1], *_VARIANCE_PRIOR)
         left = np.minimum((shares > 0).argmax(axis=1), len(prior) - 2)
         stretches = [np.flatnonzero(left == node) for node in range(len(prior) - 1)]
         found, residual = cls(np.zeros(0), prior), response

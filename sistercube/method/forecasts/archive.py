@@ -13,9 +13,9 @@ from sistercube.cube.forecasts import at_valid_times, valid_times
 from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, STATION, TIME, problem_dims
 from sistercube.cube.periods import PeriodLike, period_mask
 from sistercube.cube.problems import Fields, Input
-from sistercube.cube.time import Step, calendar, label, year_fraction
+from sistercube.cube.time import Step, calendar, year_fraction
 from sistercube.errors import InputError, warn
-from sistercube.method.inputs import COVARIATE, covariates_of_fit
+from sistercube.method.inputs import COVARIATE, covariates_of_fit, refuse_infinite
 from sistercube.method.settings import Settings
 
 _YEAR = 365.25 * 86_400
@@ -50,16 +50,17 @@ class Problem:
     wanted: np.ndarray
     status: int
 
-    def checked_members(self, axes: Axes) -> np.ndarray:
-        """The members in double precision, and NaN outside the period. Infinity is refused."""
-        members = np.where(self.wanted, self.members, np.nan).astype(float)
-        for values, what in ((members, "sisters"), (self.covariates, "covariates")):
-            if (infinite := np.isinf(values).any(axis=(0, 2))).any():
-                raise InputError(
-                    f"there is an infinite value in the {what} issued at "
-                    f"{label(axes.issues[infinite.argmax()])}; replace it, or make it NaN"
-                )
-        return members
+    def refuse_infinite(self, axes: Axes) -> None:
+        """Raise if any value is infinite."""
+        refuse_infinite(self.observed, axes.time, "the observations")
+        for values, what in ((self.members, "sisters"), (self.covariates, "covariates")):
+            infinite = np.where(np.isinf(values).any(axis=(0, 2)), np.inf, 0)
+            refuse_infinite(infinite, axes.issues, f"the {what} issued")
+
+    def target(self, axes: Axes) -> np.ndarray:
+        """The observation (issue, lead) that each forecast of the period is to be matched with."""
+        present = self.wanted & ~np.isnan(self.members).all(axis=0)
+        return np.where(present, self.observed[axes.position], np.nan).astype(float)
 
 
 @dataclass(frozen=True)

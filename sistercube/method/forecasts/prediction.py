@@ -1,7 +1,7 @@
 """From forecasts and a fit to their bands, over (issue_time, lead_time, quantile)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
@@ -29,15 +29,15 @@ from sistercube.method.forecasts.archive import (
     station_dims,
     step_seconds,
 )
+from sistercube.method.forecasts.climatology import at_seasons
 from sistercube.method.forecasts.layouts import Forecasts
-from sistercube.method.forecasts.predictors import Predictors, at_seasons
+from sistercube.method.forecasts.predictors import Predictors
 from sistercube.method.forecasts.screening import screen_forecasts
 from sistercube.method.forecasts.training import learns_across_leads, warn_of_untrained_leads
 from sistercube.method.inputs import as_floats, first_outcome, outcome_of
 from sistercube.method.matching import match_fit_problems
 from sistercube.method.prediction import CUBES, check_combine, describe_prediction
 from sistercube.method.predictors import reach
-from sistercube.method.screening import Usual
 from sistercube.method.settings import Settings
 
 
@@ -64,7 +64,7 @@ def predict_forecasts(
 
     labels, has_first_lead = sisters[SISTER].values.astype(str), fit[LEAD_TIME][0] == first_lead
     tasks = _Predictor(settings, archive.axes, labels, bool(has_first_lead), combine)
-    inputs = {
+    inputs: dict[str, Any] = {
         "problem": archive.fields(first_fault(before["status"], fit["status"])),
         "fit": {
             str(name): fit[name] for name in fit.data_vars if name not in ("trained", "message")
@@ -74,12 +74,14 @@ def predict_forecasts(
     sizes = {dim: sisters.sizes[dim] for dim in (ISSUE_TIME, LEAD_TIME)}
     outputs = _outputs(sizes, len(settings.quantiles))
     bands = map_problems(tasks.deliver, inputs, outputs, problems=problems, explain=True)
-    variables = {name: bands.variables[name] for name in bands.data_vars}
+    variables: dict[Any, xr.Variable] = {name: bands.variables[name] for name in bands.data_vars}
     variables |= {name: one.variable for name, one in first_outcome(before, fit, bands).items()}
     variables |= _warn_of_findings(bands, settings)
     variables["in_sample"] = _in_sample(fit, sisters)
     variables["training_maximum"] = fit["training_maximum"].variable
-    coords = {dim: sisters[dim].variable for dim in ((SISTER, *sizes) if cubes else sizes)}
+    coords: dict[Any, Any] = {
+        dim: sisters[dim].variable for dim in ((SISTER, *sizes) if cubes else sizes)
+    }
     coords |= {QUANTILE: fit[QUANTILE].variable}
     coords |= problem_coords(problems, sisters, fit["status"], archive.observed)
     if cubes:
@@ -210,48 +212,42 @@ class _Predictor:
         """The bands, and all that goes with them."""
         if problem.status != Status.OK:
             return {}
-        members, predictors = self._prepare(problem, fit)
-        auxiliary, dry = self._auxiliary(predictors, fit)
-        count, mean = np.count_nonzero(~np.isnan(members), axis=0), predictors.mean
+        predictors = self._prepare(problem, fit)
+        (auxiliary, dry), mean = self._auxiliary(predictors, fit), predictors.mean
         if self.combine == "distributions":
-            shift = members - mean if self.settings.shared_error_quantiles else np.zeros((1, 1, 1))
-            bands = self._mix(auxiliary, shift)
+            bands = self._mix_distributions(auxiliary, predictors)
         else:
             present = np.count_nonzero(~np.isnan(auxiliary), axis=0)
             bands = np.nansum(auxiliary, axis=0) / np.where(present > 0, present, np.nan)
-        earlier, usual = findings.decode(fit["findings"]), Usual(*fit["usual"])
-        found, flags = screen_forecasts(
-            members, self.labels, predictors, usual, int(fit["usual_members"]), earlier
-        )
-        return {
+        return screen_forecasts(predictors, self.labels, fit) | {
             "predictive_quantile": np.where(bands < fit["floor"], fit["floor"], bands),
             "mean_sister": mean,
-            "sister_count": count,
+            "sister_count": predictors.count,
             "extrapolated": (mean < fit["sister_minimum"]) | (mean > fit["sister_maximum"]),
             "dry_probability": dry,
-            "quality_flag": flags,
-            "findings": findings.encode(found),
         }
 
     def error_cube(self, problem: Problem, fit: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """The error quantiles in the data's units: of each member, or of their mean."""
         if problem.status != Status.OK:
             return {}
-        members, predictors = self._prepare(problem, fit)
+        predictors = self._prepare(problem, fit)
         mirrored = self._auxiliary(predictors, fit)[0][..., ::-1]
         if self.settings.shared_error_quantiles:
             return {"error_quantile": predictors.mean[..., None] - mirrored[0]}
-        return {"error_quantile": members[..., None] - mirrored}
+        return {"error_quantile": predictors.members[..., None] - mirrored}
 
-    def _prepare(self, problem: Problem, fit: Mapping[str, Any]) -> tuple[np.ndarray, Predictors]:
-        members = np.where(fit["lead_rows"] > 0, problem.checked_members(self.axes), np.nan)
-        if np.isnan(members).all():
+    def _prepare(self, problem: Problem, fit: Mapping[str, Any]) -> Predictors:
+        problem.refuse_infinite(self.axes)
+        trained = replace(problem, wanted=problem.wanted & (fit["lead_rows"] > 0))
+        predictors = Predictors.of(trained, self.axes, fit, self.settings)
+        if not predictors.count.any():
             raise InputError(
                 f"the sisters have no values in the predict period, {span(self.axes.issues)}; "
                 "choose another",
                 Status.NO_DATA,
             )
-        return members, Predictors.of(problem, members, self.axes, fit, self.settings)
+        return predictors
 
     def _auxiliary(
         self, predictors: Predictors, fit: Mapping[str, Any]
@@ -272,15 +268,18 @@ class _Predictor:
             auxiliary[:, :, lead] = bands.transpose(0, 2, 1)
             dry_state = {name: fit[name][lead] for name in DRY_LAYOUT}
             dry[:, lead] = dry_probability(dry_state, predictors.for_dry(int(lead)))
+        auxiliary[:, predictors.count == 0] = np.nan
         is_dry = design.probabilities <= dry[..., None]
         return np.minimum(auxiliary, 0, out=auxiliary, where=is_dry), dry
 
-    def _mix(self, auxiliary: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        """Quantiles of the mean of the members' distributions, each moved by its ``shift``."""
+    def _mix_distributions(self, auxiliary: np.ndarray, predictors: Predictors) -> np.ndarray:
+        """Quantiles (issue, lead, quantile) of the mean of the members' distributions."""
         from scipy.special import ndtri
 
         probabilities = self.settings.design.probabilities
-        each = np.sort(auxiliary + shift[..., None], axis=-1)
+        if self.settings.shared_error_quantiles:
+            auxiliary = auxiliary + (predictors.members - predictors.mean)[..., None]
+        each = np.sort(auxiliary, axis=-1)
         rows = as_floats(each.reshape(len(each), -1, len(probabilities)).transpose(0, 2, 1))
         return mixture_quantiles(rows, probabilities, ndtri(probabilities)).T.reshape(
             each.shape[1:]

@@ -6,88 +6,38 @@ the gauge's record. The `error` is the first lead time's forecast less the lates
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from sistercube.cube.problems import Output
-from sistercube.cube.time import water_years, year_fraction
 from sistercube.error_models.learning.river_predictors import LEAD, OF_CLIMATOLOGY, OF_ENSEMBLE
-from sistercube.error_models.learning.table import KNOTS
 from sistercube.error_models.updating import MOST_OVERDUE, OVERDUE, is_error_predictor, latest_known
 from sistercube.method.dry import DryPredictors
 from sistercube.method.forecasts.archive import Axes, Problem
-from sistercube.method.inputs import as_floats, refuse_infinite
+from sistercube.method.forecasts.climatology import summarise_samples
+from sistercube.method.inputs import as_floats
 from sistercube.method.predictors import apply_operations, reach, season_sources
 from sistercube.method.settings import Settings
 
-_SEASONS = 36
-#: A season's climatology takes the observations within this share of a year, 15 days.
-_WINDOW = 0.042
-#: Fewer years than this do not show a season, and the whole record stands in for it.
-_FEWEST_YEARS = 3
 #: Running means of the observations reach across a gap of so many steps.
 _BRIDGED = 7
-CLIMATOLOGY = Output({"season": _SEASONS, "climatology_statistic": len(OF_CLIMATOLOGY)})
-
-
-def summarise_samples(values: np.ndarray) -> np.ndarray:
-    """The mean, deviation and `KNOTS` quantiles of samples along the first axis, NaN aside."""
-    ordered = np.sort(values, axis=0)
-    count = np.count_nonzero(~np.isnan(ordered), axis=0)
-    mean = np.nansum(ordered, axis=0) / np.where(count > 0, count, np.nan)
-    deviation = np.sqrt(np.nansum((ordered - mean) ** 2, axis=0) / np.maximum(count - 1, 1))
-    rank = np.multiply.outer(KNOTS, np.maximum(count - 1, 0))
-    low, high = (
-        np.take_along_axis(ordered, end(rank).astype(int), 0) for end in (np.floor, np.ceil)
-    )
-    return np.concatenate([[mean, deviation], low + rank % 1 * (high - low)])
-
-
-def learn_climatology(
-    observed: np.ndarray, axes: Axes, year: np.ndarray, settings: Settings
-) -> tuple[np.ndarray, np.ndarray]:
-    """Climatology as `CLIMATOLOGY`, and at each (statistic, issue, lead) without its own year.
-
-    ``observed`` is transformed, and ``year`` is each issue's water year.
-    """
-    present = ~np.isnan(observed)
-    values, season = observed[present], year_fraction(axes.time)[present]
-    years = water_years(axes.time, settings.water_year_start)[present]
-    windows = []
-    for middle in np.arange(_SEASONS) / _SEASONS:
-        near = np.flatnonzero(np.abs((season - middle + 0.5) % 1 - 0.5) <= _WINDOW)
-        windows.append(near if len(np.unique(years[near])) >= _FEWEST_YEARS else None)
-
-    def table(left_out: int | None) -> np.ndarray:
-        others = years != left_out
-        whole = summarise_samples(values) if any(near is None for near in windows) else None
-        return np.array(
-            [whole if at is None else summarise_samples(values[at[others[at]]]) for at in windows]
-        )
-
-    held_out = np.empty((len(OF_CLIMATOLOGY), *axes.season.shape))
-    for own in np.unique(year):
-        held_out[:, year == own] = at_seasons(table(own), axes.season[year == own])
-    return table(None), held_out
-
-
-def at_seasons(climatology: np.ndarray, season: np.ndarray) -> np.ndarray:
-    """A `CLIMATOLOGY` at some fractions of the year, along a new first axis."""
-    middles = np.arange(_SEASONS) / _SEASONS
-    return np.array([np.interp(season, middles, column, period=1) for column in climatology.T])
 
 
 @dataclass(frozen=True)
 class Predictors:
-    """One problem's predictors. All but ``gauge`` and ``observed`` are over (..., issue, lead).
+    """What one problem's predictors are made from.
 
-    ``sisters`` are those whose errors are learnt: the members or their ``mean``. They, ``gauge``
-    and ``sources`` are transformed. ``latest`` is the position of the latest known observation.
+    ``observed`` and its transformed ``gauge`` lie along `Axes.time`, and the others over (...,
+    issue, lead). The ``members``, with their ``count`` and ``mean``, are NaN outside the period.
+    ``sisters`` are those whose errors are learnt, the members or their mean; they and ``sources``
+    are transformed. ``latest`` is the position of the latest known observation.
     """
 
     settings: Settings
     axes: Axes
+    members: np.ndarray
+    count: np.ndarray
     mean: np.ndarray
     sisters: np.ndarray
     observed: np.ndarray
@@ -98,32 +48,40 @@ class Predictors:
 
     @classmethod
     def of(
-        cls,
-        problem: Problem,
-        members: np.ndarray,
-        axes: Axes,
-        facts: Mapping[str, Any],
-        settings: Settings,
+        cls, problem: Problem, axes: Axes, facts: Mapping[str, Any], settings: Settings
     ) -> "Predictors":
         """``facts`` holds the fit's `offset` and `covariate_mean`. Climatology is added later."""
-        refuse_infinite(problem.observed, axes.time, "the observations")
-        observed, forward = problem.observed.astype(float), settings.transform.forward
+        forward = partial(settings.transform.forward, offset=facts["offset"])
+        members, observed = problem.members.astype(float), problem.observed.astype(float)
         count = np.count_nonzero(~np.isnan(members), axis=0)
         mean = np.nansum(members, axis=0) / np.where(count > 0, count, np.nan)
-        sisters = forward(mean[None] if settings.variant == "mean" else members, facts["offset"])
         sources = {LEAD: np.broadcast_to(axes.lead, mean.shape), **season_sources(axes.season)}
         for name, values, usual in zip(
             settings.covariates, problem.covariates, facts["covariate_mean"], strict=True
         ):
             sources[name] = np.where(np.isnan(values), usual, values)
         if set(OF_ENSEMBLE) & set(settings.predictors):
-            summary = summarise_samples(forward(members, facts["offset"]))
-            sources.update(zip(OF_ENSEMBLE, summary, strict=True))
+            sources.update(zip(OF_ENSEMBLE, summarise_samples(forward(members)), strict=True))
         latest, overdue = latest_known(observed, axes.number, axes.due)
-        # Stamps need not fall on the times of issue, and months differ in length.
-        overdue = np.floor(overdue + 0.1)
-        gauge = forward(observed, facts["offset"])
-        return cls(settings, axes, mean, sisters, observed, gauge, latest, overdue, sources)
+        return cls(
+            settings,
+            axes,
+            members=np.where(problem.wanted, members, np.nan),
+            count=count * problem.wanted,
+            mean=np.where(problem.wanted, mean, np.nan),
+            sisters=forward(mean[None] if settings.variant == "mean" else members),
+            observed=observed,
+            gauge=forward(observed),
+            latest=latest,
+            # Stamps need not fall on the times of issue, and months differ in length.
+            overdue=np.floor(overdue + 0.1),
+            sources=sources,
+        )
+
+    @cached_property
+    def latest_observed(self) -> np.ndarray:
+        """The latest known observation (issue, lead); NaN if it is too old to count."""
+        return np.where(self.overdue < MOST_OVERDUE, self.observed[self.latest], np.nan)
 
     def columns(self, climatology: np.ndarray | None, has_first_lead: bool = True) -> np.ndarray:
         """The predictors (sister, predictor, issue, lead), given the climatology at those times."""
@@ -164,8 +122,7 @@ class Predictors:
 
     def for_dry(self, lead: int) -> DryPredictors:
         """What tells the probability of zero flow at one lead time."""
-        mean, season, latest = self.mean[:, lead], self.axes.season[:, lead], self.latest[:, lead]
+        mean, season = self.mean[:, lead], self.axes.season[:, lead]
         if not self.settings.update:
             return DryPredictors(mean, season)
-        known = np.where(latest < 0, np.nan, self.observed[latest])
-        return DryPredictors(mean, season, known, self.overdue[:, lead])
+        return DryPredictors(mean, season, self.latest_observed[:, lead], self.overdue[:, lead])

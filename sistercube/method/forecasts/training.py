@@ -1,6 +1,7 @@
 """Learn the errors of an archive: one error model for each lead time, or one across them all."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,10 +40,17 @@ from sistercube.method.forecasts.archive import (
     select_issues,
     station_dims,
 )
+from sistercube.method.forecasts.climatology import CLIMATOLOGY, learn_climatology
 from sistercube.method.forecasts.layouts import Forecasts
-from sistercube.method.forecasts.predictors import CLIMATOLOGY, Predictors, learn_climatology
-from sistercube.method.forecasts.screening import screen_archive
-from sistercube.method.inputs import COVARIATE, first_outcome, named_covariates, outcome_of
+from sistercube.method.forecasts.predictors import Predictors
+from sistercube.method.forecasts.screening import SCREENING_LAYOUT, screen_archive
+from sistercube.method.inputs import (
+    COVARIATE,
+    as_floats,
+    first_outcome,
+    named_covariates,
+    outcome_of,
+)
 from sistercube.method.settings import FitOptions, Settings, choose_settings
 from sistercube.method.training_summary import FACTS, describe_facts
 
@@ -146,6 +154,10 @@ def _hide_later_observations(archive: Archive, period: PeriodLike) -> Archive:
     return replace(archive, observed=xr.DataArray(observed, coords))
 
 
+def _needs_climatology(settings: Settings) -> bool:
+    return not set(OF_CLIMATOLOGY).isdisjoint(settings.predictors)
+
+
 def _outputs(settings: Settings, axes: Axes) -> dict[str, Output]:
     def by_lead(layout: Mapping[str, Output]) -> dict[str, Output]:
         leads = {LEAD_TIME: len(axes.lead)}
@@ -153,12 +165,12 @@ def _outputs(settings: Settings, axes: Axes) -> dict[str, Output]:
 
     return {
         **FACTS,
+        **SCREENING_LAYOUT,
         **by_lead({**DRY_LAYOUT, "lead_rows": Output(dtype="int32")}),
         **(settings.layout if learns_across_leads(settings) else by_lead(settings.layout)),
-        **({"climatology": CLIMATOLOGY} if set(OF_CLIMATOLOGY) & set(settings.predictors) else {}),
+        **({"climatology": CLIMATOLOGY} if _needs_climatology(settings) else {}),
         "offset": Output(),
         "covariate_mean": Output({COVARIATE: len(settings.covariates)}),
-        "usual_members": Output(dtype="int32"),
         "trained": Output({ISSUE_TIME: len(axes.issues)}, bool),
     }
 
@@ -176,47 +188,45 @@ class _Trainer:
         if problem.status != Status.OK:
             return {}
         settings, axes = self.settings, self.axes
-        members = problem.checked_members(axes)
-        count = np.count_nonzero(~np.isnan(members), axis=0)
-        target = np.where(count > 0, problem.observed[axes.position], np.nan).astype(float)
+        problem.refuse_infinite(axes)
+        target = problem.target(axes)
         rows = self._count_rows(~np.isnan(target))
-        facts = self._facts(problem, members, count, target)
-        predictors = Predictors.of(problem, members, axes, facts, settings)
-        found, facts["usual"] = screen_archive(members, self.labels, predictors)
-        mean = predictors.mean[~np.isnan(target)]
-        facts.update(sister_minimum=mean.min(), sister_maximum=mean.max(), lead_rows=rows)
-        facts["findings"] = findings.encode(found)
-
-        year, climatology = water_years(axes.issues, settings.water_year_start), None
-        if set(OF_CLIMATOLOGY) & set(settings.predictors):
-            facts["climatology"], climatology = learn_climatology(
-                predictors.gauge, axes, year, settings
-            )
-        columns = predictors.columns(climatology)
-        error = equations.errors(predictors.sisters, predictors.gauge[axes.position])
-        years = np.broadcast_to(year[:, None], target.shape)
-        seed = key(settings.seed, "error model", repetition) % 2**31
-
-        def train(leads: slice) -> State:
-            def flat(values: np.ndarray) -> np.ndarray:
-                return np.ascontiguousarray(values[..., leads]).reshape(*values.shape[:-2], -1)
-
-            sample = Sample(settings.design, flat(columns), flat(error), flat(years), seed)
-            return settings.model.train(sample)
-
+        facts = self._summarise_observations(problem, target)
+        predictors = Predictors.of(problem, axes, facts, settings)
+        facts |= self._summarise_members(predictors, target) | {"lead_rows": rows}
+        facts |= screen_archive(predictors, self.labels)
         if facts["floor"] == 0:
-            facts |= self._by_lead(
-                DRY_LAYOUT, lambda k: learn_dry(predictors.for_dry(k), target[:, k]), rows
-            )
+            dry = {k: learn_dry(predictors.for_dry(k), target[:, k]) for k in range(len(rows))}
+            facts |= _stack_leads(dry, DRY_LAYOUT, len(rows))
+
+        year, seasons = water_years(axes.issues, settings.water_year_start), None
+        if _needs_climatology(settings):
+            table, seasons = learn_climatology(predictors.gauge, axes, year, settings)
+            facts["climatology"] = table
+        columns = predictors.columns(seasons)
+        observed = np.where(np.isnan(target), np.nan, predictors.gauge[axes.position])
+        error = equations.errors(predictors.sisters, observed)
+        seed = key(settings.seed, "error model", repetition) % 2**31
         if learns_across_leads(settings):
-            return {**facts, **train(slice(None))}
-        return facts | self._by_lead(settings.layout, lambda k: train(slice(k, k + 1)), rows)
+            columns, error = columns.reshape(*columns.shape[:2], -1), error.reshape(len(error), -1)
+            return facts | self._train(columns, error, year.repeat(len(rows)), seed)
+        states = {
+            k: self._train(columns[..., k], error[..., k], year, seed)
+            for k in np.flatnonzero(rows).tolist()
+        }
+        return facts | _stack_leads(states, settings.layout, len(rows))
+
+    def _train(
+        self, columns: np.ndarray, error: np.ndarray, year: np.ndarray, seed: int
+    ) -> dict[str, Any]:
+        sample = Sample(self.settings.design, as_floats(columns), as_floats(error), year, seed)
+        return dict(self.settings.model.train(sample))
 
     def _count_rows(self, usable: np.ndarray) -> np.ndarray:
         """How many issues each lead time is trained on; 0 if they are too few."""
         rows, fewest = usable.sum(axis=0), self.settings.design.fewest_rows
         if learns_across_leads(self.settings):
-            fewest = max(_FEWEST_ISSUES, -(-fewest // max(np.count_nonzero(rows), 1)))
+            fewest = max(_FEWEST_ISSUES, math.ceil(fewest / (np.count_nonzero(rows) or 1)))
         if rows.max() < fewest:
             raise InputError(
                 f"the train period {self.period} has {rows.max()} issues with an observation in "
@@ -225,33 +235,36 @@ class _Trainer:
             )
         return rows if learns_across_leads(self.settings) else rows * (rows >= fewest)
 
-    def _facts(
-        self, problem: Problem, members: np.ndarray, count: np.ndarray, target: np.ndarray
-    ) -> dict[str, Any]:
-        usable, floor = ~np.isnan(target), self.settings.floor
-        if floor == "auto":
-            floor = None if (target < 0).any() or (members < 0).any() else 0.0
+    def _summarise_observations(self, problem: Problem, target: np.ndarray) -> dict[str, Any]:
+        usable = ~np.isnan(target)
         covariates = problem.covariates[:, usable].astype(float)
         known = ~np.isnan(covariates)
-        positions = self.axes.position
         return {
-            "n_observed": len(np.unique(positions[usable])),
-            "n_missing": len(np.unique(positions[(count > 0) & ~usable])),
-            "floor": np.nan if floor is None else floor,
+            "n_observed": len(np.unique(self.axes.position[usable])),
             "training_maximum": target[usable].max(),
             "offset": OFFSET_SHARE * np.abs(target[usable]).mean() or 1.0,
             "covariate_mean": covariates.sum(1, where=known) / np.maximum(known.sum(1), 1),
-            "usual_members": np.median(count[usable]),
             "trained": usable.any(axis=1),
         }
 
-    @staticmethod
-    def _by_lead(
-        layout: Mapping[str, Output], learn: Callable[[int], State], rows: np.ndarray
-    ) -> dict[str, np.ndarray]:
-        """The states that are learnt for the lead times that have rows, along a new first axis."""
-        states = {name: one.blank((len(rows), *one.sizes.values())) for name, one in layout.items()}
-        for lead in np.flatnonzero(rows):
-            for name, value in learn(int(lead)).items():
-                states[name][lead] = value
-        return states
+    def _summarise_members(self, predictors: Predictors, target: np.ndarray) -> dict[str, Any]:
+        usable, floor = ~np.isnan(target), self.settings.floor
+        if floor == "auto":
+            floor = None if (target < 0).any() or (predictors.members < 0).any() else 0.0
+        return {
+            "n_missing": len(np.unique(self.axes.position[(predictors.count > 0) & ~usable])),
+            "floor": np.nan if floor is None else floor,
+            "sister_minimum": predictors.mean[usable].min(),
+            "sister_maximum": predictors.mean[usable].max(),
+        }
+
+
+def _stack_leads(
+    states: Mapping[int, State], layout: Mapping[str, Output], leads: int
+) -> dict[str, np.ndarray]:
+    """The states of some lead times along a new first axis, and blank at the others."""
+    stacked = {name: one.blank((leads, *one.sizes.values())) for name, one in layout.items()}
+    for lead, state in states.items():
+        for name, value in state.items():
+            stacked[name][lead] = value
+    return stacked
