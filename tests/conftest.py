@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 def shared():
     """The folder of reference material beside the checkout, which is read in place."""
     folder = Path(__file__).resolve().parents[2] / "shared"
-    if not (folder / "data").is_dir():
+    if not all((folder / part).is_dir() for part in ("data/references", "data/as-found", "paper")):
         pytest.skip("the reference data is not in ../shared beside the checkout")
     return folder
 

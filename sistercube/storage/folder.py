@@ -16,7 +16,7 @@ import xarray as xr
 
 from sistercube.errors import InputError
 from sistercube.storage.lock import locked
-from sistercube.storage.opening import load_stored, open_stored
+from sistercube.storage.opening import load_stored, open_stored, stored_attrs
 
 #: The Datasets of a run, each stored as NAME.nc, NAME.zarr or both. The prediction comes last.
 DATASETS = ("record", "parameters", "fit", "scores", "traces", "prediction")
@@ -87,8 +87,7 @@ def is_own(path: Path, mark: str = "run_id") -> bool:
     if path.name in _TEXTS:
         return path.is_file() and re.search(_TEXTS[path.name], _start(path)) is not None
     try:
-        with xr.open_dataset(path, engine="zarr" if path.is_dir() else "netcdf4") as dataset:
-            return mark in dataset.attrs
+        return mark in stored_attrs(path)
     except Exception:  # A damaged one counts, so that a damaged run can be replaced.
         is_netcdf4 = path.is_file() and _start(path)[:4] in (b"\x89HDF", b"\0" * 4, b"")
         return is_netcdf4 or (path / "zarr.json").is_file()

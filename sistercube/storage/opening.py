@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from sistercube.errors import InputError
 from sistercube.storage.files import has_wrong_checksum
@@ -36,6 +38,16 @@ def open_stored(path: str | os.PathLike[str], what: str, **options: Any) -> xr.D
         dataset.close()
         raise
     return dataset
+
+
+def stored_attrs(path: Path) -> dict[str, Any]:
+    """The global attributes of a NetCDF file or a Zarr store, read quickly."""
+    if path.is_dir():
+        import zarr
+
+        return dict(zarr.open_group(path, mode="r", use_consolidated=False).attrs)
+    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+        return file.__dict__
 
 
 def load_stored(path: str | os.PathLike[str], what: str) -> xr.Dataset:
