@@ -26,7 +26,7 @@ _NEGLIGIBLE_MODE = 15  # Log likelihood below the best: a millionth, and then so
 
 def sample_posterior(objective: Objective, settings: Settings, rng: np.random.Generator) -> Draws:
     """Find the best fit, burn in from wide around it, run to convergence and thin."""
-    searches = search(objective, "nse", 1e-3, rng)
+    searches = search(objective, "nse", 2e-2, rng)
     autocorrelation = settings.autocorrelation
     if autocorrelation is None:
         autocorrelation = _error_autocorrelation(objective, searches[0].best)

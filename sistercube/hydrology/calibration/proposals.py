@@ -8,7 +8,7 @@ from sistercube.kernels.runoff.sampler import TAIL_FREEDOM, Plan
 
 _MOST_COMPONENTS = 8
 _ITERATIONS = 8
-_FITTED_POINTS = 1100
+_FITTED_POINTS = 2500
 _WIDE_SHARE = 0.03
 
 
@@ -47,7 +47,7 @@ def fit_mixture(points: np.ndarray, rng: np.random.Generator) -> Mixture:
     white = np.ascontiguousarray(np.linalg.solve(whole, (points - centre).T))
 
     components = int(np.clip(len(np.unique(points[:, 0])) // (25 * free), 1, _MOST_COMPONENTS))
-    seeds = white[:, rng.choice(count, components, replace=False)].T
+    seeds = _far_apart(white, components, rng)
     mixture = Mixture(np.ones(components), seeds, np.tile(np.eye(free), (components, 1, 1)))
     # Densities and moments are both linear in the products of pairs among 1 and the coordinates.
     extended, pairs = np.vstack([np.ones(count), white]), np.triu_indices(1 + free)
@@ -59,6 +59,16 @@ def fit_mixture(points: np.ndarray, rng: np.random.Generator) -> Mixture:
         np.vstack([centre + mixture.centres @ whole.T, centre]),
         np.concatenate([whole @ mixture.factors, [2 * whole]]),
     )
+
+
+def _far_apart(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Seeds as in k-means++, so that a remote mode gets a component, and its chains a way out."""
+    seeds, distance = [], np.full(points.shape[1], 1e6)
+    for chance in rng.random(count):
+        cumulative = np.cumsum(distance)
+        seeds.append(points[:, np.searchsorted(cumulative, chance * cumulative[-1])])
+        distance = np.minimum(distance, np.sum((points - seeds[-1][:, None]) ** 2, axis=0))
+    return np.array(seeds)
 
 
 def _improve(

@@ -60,7 +60,10 @@ def search(
     points, losses, lengths = [point], [loss], np.ones(count, int)
     for _ in range(_MOST_GENERATIONS):
         ranked = np.sort(loss, axis=1)
-        going = ranked[:, size // 2] > np.maximum(ranked[:, 0] * (1 + tolerance), PERFECT_FIT)
+        # Where the model explains little, even the differences between modes are small.
+        best = ranked[:, 0]
+        scale = np.clip(1 - best, 0.1 * best, best)
+        going = ranked[:, size // 2] > np.maximum(best + tolerance * scale, PERFECT_FIT)
         if not going.any():
             break
         trial, trial_loss = point.copy(), loss.copy()
