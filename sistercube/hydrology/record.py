@@ -53,11 +53,16 @@ def model_inputs(model: Definition, record: xr.Dataset) -> dict[str, xr.DataArra
         if TIME not in array.dims:
             array = array.expand_dims({TIME: record[TIME]})
         array = as_array(array, name, name).transpose(TIME, ...)
-        if model.units is not None and name in FORCING:
-            depth = _spelling(model, array.attrs.get("units"), "mm")
-            array = convert(array, "degC" if name == "temperature" else depth)
-        inputs[name] = array.reset_coords(drop=True)
+        inputs[name] = in_model_units(model, array).reset_coords(drop=True)
     return inputs
+
+
+def in_model_units(model: Definition, array: xr.DataArray) -> xr.DataArray:
+    """One of the inputs in mm per step or °C, if it is weather and the model has units."""
+    if model.units is None or array.name not in FORCING:
+        return array
+    depth = _spelling(model, array.attrs.get("units"), "mm")
+    return convert(array, "degC" if array.name == "temperature" else depth)
 
 
 def _check_step(model: Definition, record: xr.Dataset) -> None:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -378,19 +378,21 @@ def _try_first_sister(ensemble: Ensemble, timetable: xr.Dataset) -> None:
 
 def _sisters(ensemble: Ensemble, timetable: xr.Dataset, flow: xr.DataArray) -> xr.DataArray:
     """The flow with the coordinates by which `fit` and `predict` know what it is."""
-    parameters, time = ensemble.parameters, index_of(ensemble.record)
-    coords: dict[Hashable, xr.Variable] = {
-        "fingerprint": fingerprint(ensemble.model, parameters),
-        "warmup": _shared(timetable["warmup"].variable, timetable["status"].variable == 0),
-        "calibrated": _calibrated(parameters, time),
-        **faults_of(ensemble, timetable),
-    }
-    coords["warmup"].attrs = describe("the model's stores are still warming up")
-    coords["calibrated"].attrs = describe("the step was used in calibration")
+    coords = {"fingerprint": fingerprint(ensemble.model, ensemble.parameters)}
+    coords |= flags_of(ensemble, timetable) | faults_of(ensemble, timetable)
     return in_order(ensemble.as_sisters(flow).assign_coords(coords))
 
 
-def faults_of(ensemble: Ensemble, timetable: xr.Dataset) -> dict[Hashable, xr.Variable]:
+def flags_of(ensemble: Ensemble, timetable: xr.Dataset) -> dict[str, xr.Variable]:
+    """`warmup` and `calibrated`, over `time` first."""
+    warmup = _shared(timetable["warmup"].variable, timetable["status"].variable == 0)
+    calibrated = calibrated_steps(ensemble.parameters, index_of(ensemble.record))
+    warmup.attrs = describe("the model's stores are still warming up")
+    calibrated.attrs = describe("the step was used in calibration")
+    return {"warmup": warmup, "calibrated": calibrated}
+
+
+def faults_of(ensemble: Ensemble, timetable: xr.Dataset) -> dict[str, xr.Variable]:
     """`status` and `message` as coordinates, where faults could not be raised."""
     sources = [timetable, *([ensemble.parameters] * ("status" in ensemble.parameters.coords))]
     status = first_fault(*(source["status"] for source in sources)).variable
@@ -400,7 +402,8 @@ def faults_of(ensemble: Ensemble, timetable: xr.Dataset) -> dict[Hashable, xr.Va
     return {"status": status.astype("int8"), "message": message.variable}
 
 
-def _calibrated(parameters: xr.Dataset, time: Any) -> xr.Variable:
+def calibrated_steps(parameters: xr.Dataset, time: Any) -> xr.Variable:
+    """The steps that the parameters were calibrated on."""
     if "calibration_start" not in parameters.variables:
         return xr.Variable(TIME, np.zeros(len(time), bool))
     first, last = (parameters.variables[f"calibration_{end}"] for end in ("start", "end"))
