@@ -42,7 +42,12 @@ __all__ = [
 ]
 
 Fractions = Iterable[float] | None
-_POSTERIOR = ("theta0", "theta1", "error_variance")
+_POSTERIOR = {
+    "intercept": "theta0",
+    "slope": "theta1",
+    "variance": "error_variance",
+    "status": "status",
+}
 
 
 def linear_regression(
@@ -197,7 +202,7 @@ def bayesian_regression(
         "predictor": predictor,
         "wanted": wanted.isel(steps),
         "repetition": repetition_labels(predictor, observed),
-        **{name: xr.DataArray(posterior[name].variable) for name in (*_POSTERIOR, "status")},
+        **{role: xr.DataArray(posterior[name].variable) for role, name in _POSTERIOR.items()},
     }
     problems = problem_dims(*inputs.values())
     bands = map_problems(
@@ -254,12 +259,19 @@ def _regression(
 
 
 def _predictive_quantiles(
-    predictor: np.ndarray, wanted: np.ndarray, probabilities: np.ndarray, seed: int, **given: Any
+    predictor: np.ndarray,
+    wanted: np.ndarray,
+    repetition: Any,
+    intercept: np.ndarray,
+    slope: np.ndarray,
+    variance: np.ndarray,
+    status: int,
+    probabilities: np.ndarray,
+    seed: int,
 ) -> dict[str, Any]:
-    if given["status"] != Status.OK:
-        return {"status": given["status"]}
-    intercept, slope, variance = (given[name] for name in _POSTERIOR)
-    rng = generator(seed, "posterior predictive", given["repetition"])
+    if status != Status.OK:
+        return {"status": status}
+    rng = generator(seed, "posterior predictive", repetition)
     bands = np.full((len(predictor), len(probabilities)), np.nan)
     steps = np.flatnonzero(wanted & ~np.isnan(predictor))
     for some in np.array_split(steps, 1 + 32 * len(steps) * len(slope) // CHUNK_BYTES):

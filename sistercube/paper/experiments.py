@@ -8,9 +8,9 @@ import xarray as xr
 
 from sistercube import baselines, toy
 from sistercube.cube.names import LEVEL, REPETITION, describe
-from sistercube.errors import InputError, collecting_warnings, warn
+from sistercube.errors import InputError
 from sistercube.hydrology import sample_parameters, simulate
-from sistercube.method import Fit, fit
+from sistercube.method import Fit, findings, fit
 from sistercube.scores import score
 
 SCHEME = "scheme"
@@ -176,12 +176,9 @@ def experiment(
     """
     trial = Trial(name, seed=seed, repetitions=repetitions, n_sisters=n_sisters)
     schemes = trial.setup.schemes
-    with collecting_warnings() as messages:
+    # Too few rows, and sisters that tell nothing, are the very subject of the short experiments.
+    with findings.silenced():
         each = [score(trial.prediction(scheme), trial.observed) for scheme in schemes]
-    for message in messages:
-        # Too few rows for the widest bands are the very subject of the short experiments.
-        if "too extreme" not in message:
-            warn(message)
     names = [*METRICS, "below", "above", "status"]
     computed = dask.compute(*(scores[names] for scores in each))
     scores = xr.concat(computed, SCHEME, data_vars="all", join="exact")

@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import sistercube as sc
+from sistercube.method import equations
 from sistercube.storage.versions import FORMAT_VERSION
 from tests.samples import river
 
 TRAIN, PREDICT = "2000:2001-06", "2001-07:"
+pytestmark = pytest.mark.filterwarnings("ignore:.*too extreme for so short")
 OPTIONS = st.fixed_dictionaries(
     {
         "error_model": st.sampled_from(["quantile", "linear"]),
@@ -98,18 +100,21 @@ def test_bands_scale_with_the_data_and_ignore_useless_predictors(error_model, sc
     )
 
 
-@given(OPTIONS, st.integers(0, 999))
-def test_the_two_identities_hold(options, seed):
+@given(OPTIONS, st.integers(0, 999), st.booleans())
+def test_the_fused_path_gives_what_the_papers_equations_do(options, seed, dry):
     sisters, observed = river(seed=seed)
-    fit = sc.fit(sisters, observed, period=TRAIN, **options)
-    cube = fit.predict(sisters, period=PREDICT).compute()
-    assert cube["auxiliary_quantile"].dims == ("sister", "time", "quantile")
-    mirrored = cube["error_quantile"].values[:, :, ::-1]
-    auxiliary = cube["sister_prediction"].values[:, :, None] - mirrored
-    np.testing.assert_allclose(cube["auxiliary_quantile"], auxiliary, atol=1e-12)
-    floor = {"auto": 0.0, None: -np.inf, 0.5: 0.5}[options["floor"]]
-    mean = np.maximum(auxiliary.mean(0), floor)
-    np.testing.assert_allclose(cube["predictive_quantile"], mean, atol=1e-10)
+    observed = observed.where(observed > 0.6, 0) if dry else observed
+    cube = predicted(sisters, observed, **options).compute()
+    auxiliary = equations.auxiliary_quantiles(cube["sister_prediction"], cube["error_quantile"])
+    assert auxiliary.dims == ("sister", "time", "quantile")
+    by_hand = (
+        cube["sister_prediction"].values[:, :, None] - cube["error_quantile"].values[..., ::-1]
+    )
+    np.testing.assert_array_equal(auxiliary, by_hand)
+    xr.testing.assert_allclose(cube["auxiliary_quantile"], auxiliary, atol=1e-12)
+    floor = 0.0 if options["floor"] == "auto" else options["floor"]
+    expected = equations.predictive_quantiles(auxiliary, floor)
+    xr.testing.assert_allclose(cube["predictive_quantile"], expected, atol=1e-10)
     if options["crossing"] == "sort":
         assert (np.diff(auxiliary) >= -1e-12).all()
 

@@ -200,13 +200,17 @@ def _delimited(anomaly: np.ndarray, side: np.ndarray) -> np.ndarray:
     """The stretch that best holds the change which some windows have shown."""
     sign = side[np.abs(side).argmax()]
     anomaly, shown = sign * anomaly, side == sign
-    # Each step counts for the stretch by how far it is past half of the change.
-    gain = np.nan_to_num(anomaly - np.nanmean(anomaly[shown]) / 2)
-    sums = np.concatenate([[0], np.cumsum(gain)])
-    stop = int((sums - np.minimum.accumulate(sums)).argmax())
-    steps = np.arange(len(side))
-    stretch = (steps >= sums[: stop + 1].argmin()) & (steps < stop)
-    return stretch | (shown & (gain > 0)) if (stretch & shown).any() else shown
+    steps, stretch = np.arange(len(side)), shown
+    for _ in range(3):  # The windows reach beyond the change, so its size is first underrated.
+        # Each step counts for the stretch by how far it is past half of the change.
+        gain = np.nan_to_num(anomaly - np.nanmean(anomaly[stretch]) / 2)
+        sums = np.concatenate([[0], np.cumsum(gain)])
+        stop = int((sums - np.minimum.accumulate(sums)).argmax())
+        stretch = (steps >= sums[: stop + 1].argmin()) & (steps < stop)
+        if not (stretch & shown).any():
+            return shown
+    # The same change may show again, apart from the longest stretch.
+    return stretch | (shown & (np.nan_to_num(anomaly) > np.nanmean(anomaly[stretch])))
 
 
 def _odd_stretch(
