@@ -52,6 +52,7 @@ def status_lines(status: xr.DataArray, reasons: xr.DataArray | None = None) -> l
 
 def warn_of_statuses(status: xr.DataArray, reasons: xr.DataArray | None = None) -> None:
     """Warn of the problems that are not ok."""
-    if not inside_task():  # A run tells of all its problems together, at its end.
+    # A run tells of all its problems together, at its end.
+    if not inside_task() and status.values.any():
         for line in status_lines(status, reasons):
             warn(line)

@@ -53,12 +53,14 @@ def describe(long_name: str, units: str | None = None) -> dict[Any, Any]:
     return {"long_name": long_name} | ({} if units is None else {"units": units})
 
 
-def is_lazy(*cubes: xr.DataArray | xr.Dataset) -> bool:
+def is_lazy(*cubes: xr.DataArray | xr.Dataset | xr.Variable) -> bool:
     """Whether any of the values are held by Dask."""
     for cube in cubes:
-        is_dataset = isinstance(cube, xr.Dataset)
-        arrays = [cube.variables[name] for name in cube.data_vars] if is_dataset else [cube]
-        if any(array.chunks is not None for array in arrays):
+        variables: list[Any] = [cube.variable if isinstance(cube, xr.DataArray) else cube]
+        if isinstance(cube, xr.Dataset):
+            variables = [cube.variables[name] for name in cube.data_vars]
+        # Asking for `chunks` takes twenty times as long.
+        if any(variable.__dask_graph__() is not None for variable in variables):
             return True
     return False
 

@@ -5,6 +5,7 @@ import math
 import uuid
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from operator import getitem
 from typing import Any
 
@@ -21,6 +22,7 @@ from sistercube.errors import InputError, Status
 PARTIAL = "sister_chunk"
 _NOT_INHERITED = (*METHOD_DIMS, "status", "message", "fingerprint", "warmup", "calibrated")
 _MOST_PER_TASK = 4096
+_MESSAGE_ATTRS = describe("why the problem failed")
 
 logger = logging.getLogger("sistercube")
 
@@ -215,7 +217,7 @@ def map_problems(
         outputs["message"] = Output(dtype=object, fill="", partial=split_sisters)
     given: list[xr.DataArray] = []
     packing = _Packing.of(inputs, given)
-    variables = [a.variable.transpose(..., *(d for d in problems if d in a.dims)) for a in given]
+    variables = [_problems_last(array.variable, problems) for array in given]
     sizes = {str(dim): size for v in variables for dim, size in v.sizes.items()}
     count = math.prod(sizes[dim] for dim in problems)
     largest = 8 * count * max(math.prod(output.sizes.values()) for output in outputs.values())
@@ -236,41 +238,105 @@ def map_problems(
         arrays = _graph(block, variables, chunks, dims)
     result = {name: xr.Variable(dims[name], array) for name, array in arrays.items()}
     if split_sisters:
-        result["status"] = result["status"].max(PARTIAL)
+        result["status"] = over_chunks(result["status"], np.max)
     result["status"].attrs = dict(STATUS_ATTRS)
-    if explain:
+    if explain:  # Of texts, the largest is one that is not empty.
         texts = result["message"]
-        chunks_of_sisters = range(texts.shape[0]) if split_sisters else [...]
-        result["message"] = first_message(*(texts[at] for at in chunks_of_sisters)).variable
+        result["message"] = over_chunks(texts, np.max) if split_sisters else texts
+        result["message"].attrs = dict(_MESSAGE_ATTRS)
     gathered = xr.Dataset(result)
-    gathered = gathered.compute() if is_lazy(gathered) and not lazy else gathered
+    gathered = gathered.compute() if not lazy and is_lazy(gathered) else gathered
     coords = {**problem_coords(problems, *given), **(coords or {})}
     # A station table's column, such as "width", must not take the place of a result.
-    return gathered.assign_coords({n: c for n, c in coords.items() if n not in outputs})
+    coords = {name: values for name, values in coords.items() if name not in outputs}
+    return gathered.assign_coords(coords) if coords else gathered
+
+
+def _problems_last(variable: xr.Variable, problems: Sequence[str]) -> xr.Variable:
+    last = tuple(dim for dim in problems if dim in variable.dims)
+    in_place = variable.dims[variable.ndim - len(last) :] == last
+    return variable if in_place else variable.transpose(..., *last)
+
+
+def over_chunks(parts: xr.Variable, reduce: Callable[..., Any]) -> xr.Variable:
+    """Reduce a partial output over the chunks of sisters, by `numpy.sum` or `numpy.max`."""
+    data, dtype = parts.data, parts.dtype
+    if not is_lazy(parts):
+        return xr.Variable(parts.dims[1:], _reduce_block(reduce, data, (0,)))
+    # Dask's own reductions take longer to set up than a small problem takes to solve.
+    task = partial(_reduce_block, reduce)
+    name, meta = f"over-chunks-{uuid.uuid4().hex}", np.empty((0,) * (parts.ndim - 1), dtype)
+    if parts.shape[0] == 1:
+        index = tuple(range(parts.ndim))
+        found = da.blockwise(task, index[1:], data, index, align_arrays=False, name=name, meta=meta)
+    else:
+        found = da.reduction(data, task, task, axis=0, dtype=dtype, name=name, meta=meta)
+    return xr.Variable(parts.dims[1:], found)
+
+
+def _reduce_block(
+    reduce: Callable[..., Any], block: Any, axis: Any = (0,), keepdims: bool = False
+) -> np.ndarray:
+    block = _unwrapped(block)
+    reduced = block if len(block) == 1 else reduce(block, axis, keepdims=True)
+    reduced = reduced.astype(block.dtype, copy=False)
+    return reduced if keepdims else reduced[0, ...]
 
 
 def first_fault(*statuses: xr.DataArray) -> xr.DataArray:
     """For each problem, the first of several steps' statuses that is not ok."""
-    found = statuses[0].variable
-    for later in statuses[1:]:
-        found = found.where(found != Status.OK, later.variable)
-    return xr.DataArray(found.data, dims=found.dims, attrs=dict(STATUS_ATTRS))
+    return _first_set(statuses, "int8", dict(STATUS_ATTRS))
 
 
 def first_message(*messages: xr.DataArray | xr.Variable) -> xr.DataArray:
     """For each problem, the first of several steps' messages that is not empty."""
-    variables = [getattr(message, "variable", message) for message in messages]
-    if any(v.chunks is not None for v in variables):  # Dask cannot choose chunks for objects.
-        variables = [v.chunk() if v.chunks is None else v for v in variables]
-    found = xr.apply_ufunc(_first_text, *variables, dask="parallelized", output_dtypes=[object])
-    return xr.DataArray(found.data, dims=found.dims, attrs=describe("why the problem failed"))
+    return _first_set(messages, object, dict(_MESSAGE_ATTRS))
 
 
-def _first_text(*texts: Any) -> np.ndarray:
-    found = np.asarray(texts[0], dtype=object)
-    for later in texts[1:]:
-        found = np.where(found == "", np.asarray(later, dtype=object), found)
+def first_outcome(*steps: xr.Dataset | Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    """The `status` and `message` of each problem's first failure in a sequence of steps."""
+    status = first_fault(*(step["status"] for step in steps))
+    blank = xr.Variable(status.dims, np.full(status.shape, "", object))
+    texts = [step["message"] for step in steps if "message" in step]
+    return {"status": status, "message": first_message(blank, *texts)}
+
+
+def _first_set(
+    arrays: Sequence[xr.DataArray | xr.Variable], dtype: Any, attrs: dict[str, Any]
+) -> xr.DataArray:
+    """The first value that is neither zero nor empty, in one layer of tasks if any are lazy."""
+    variables: list[Any] = [getattr(array, "variable", array) for array in arrays]
+    dims = tuple(dict.fromkeys(dim for variable in variables for dim in variable.dims))
+    choose = partial(_first_true, [variable.dims for variable in variables], dims, dtype)
+    if not is_lazy(*variables):
+        return xr.DataArray(choose(*(v.values for v in variables)), dims=dims, attrs=attrs)
+    chunks = {dim: held for v in filter(is_lazy, variables) for dim, held in v.chunksizes.items()}
+    found = da.blockwise(
+        choose,
+        dims,
+        *(argument for v in variables for argument in (_in_chunks(v, chunks), v.dims)),
+        align_arrays=False,
+        name=f"first-set-{uuid.uuid4().hex}",
+        meta=np.empty((0,) * len(dims), dtype),
+    )
+    return xr.DataArray(found, dims=dims, attrs=attrs)
+
+
+def _first_true(held: Sequence[tuple], dims: tuple, dtype: Any, *blocks: Any) -> np.ndarray:
+    found = np.asarray(blocks[0], dtype)
+    for position, (own, block) in enumerate(zip(held, blocks, strict=True)):
+        block = np.asarray(block, dtype).transpose([own.index(d) for d in dims if d in own])
+        block = block[(*(slice(None) if dim in own else None for dim in dims), ...)]
+        found = np.where(found.astype(bool), found, block) if position else block
     return found
+
+
+def _in_chunks(variable: xr.Variable, chunks: Mapping[Any, Chunks]) -> da.Array:
+    """The values as a Dask array with these chunks, and whole along other dimensions."""
+    wanted = tuple(chunks.get(dim, (size,)) for dim, size in variable.sizes.items())
+    if not is_lazy(variable):
+        return da.from_array(variable.values, chunks=wanted, name=False)
+    return variable.data if variable.data.chunks == wanted else variable.data.rechunk(wanted)
 
 
 def problem_coords(
@@ -294,7 +360,7 @@ def _chunks(
 ) -> dict[str, Chunks]:
     """Follow the largest lazy input's chunks, and cut them where a task would grow too big."""
     held: dict[Hashable, Chunks] = {}
-    for variable in sorted(variables, key=lambda variable: variable.size):
+    for variable in sorted(filter(is_lazy, variables), key=lambda variable: variable.size):
         held.update(variable.chunksizes)
     shapes = [dict(output.sizes) for output in block.outputs.values()]
     shapes += [{d: sizes[d] for d in dims if d not in block.problems} for dims in block.input_dims]
@@ -318,12 +384,7 @@ def _graph(
     """One task for each block, and one to pick each output from its dictionary."""
     arguments: list[Any] = []
     for variable, own in zip(variables, block.input_dims, strict=True):
-        wanted = tuple(chunks.get(dim, (variable.sizes[dim],)) for dim in own)
-        if variable.chunks is None:
-            array = da.from_array(variable.values, chunks=wanted, name=False)
-        else:
-            array = variable.data.rechunk(wanted)
-        arguments += [array, own]
+        arguments += [_in_chunks(variable, chunks), own]
     function = block.function
     name = getattr(getattr(function, "func", function), "__name__", "problems").strip("_")
     token = uuid.uuid4().hex

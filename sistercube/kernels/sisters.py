@@ -2,15 +2,19 @@
 
 import numpy as np
 
-from sistercube.kernels.jit import kernel
+from sistercube.kernels.jit import lean_kernel
 
 
-@kernel()
-def summarise(sisters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The sum, count, least and largest of the sisters that are present, at each step."""
+@lean_kernel
+def summarise(
+    sisters: np.ndarray,
+    total: np.ndarray,
+    count: np.ndarray,
+    least: np.ndarray,
+    largest: np.ndarray,
+) -> None:
+    """Take the sisters that are present into each step's sum, count, least and largest."""
     steps = sisters.shape[1]
-    total, count = np.zeros(steps), np.zeros(steps)
-    least, largest = np.full(steps, np.inf), np.full(steps, -np.inf)
     for k in range(sisters.shape[0]):
         for t in range(steps):
             value = sisters[k, t]
@@ -18,14 +22,18 @@ def summarise(sisters: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
             count[t] += value == value
             least[t] = value if value < least[t] else least[t]
             largest[t] = value if value > largest[t] else largest[t]
-    return total, count, least, largest
 
 
-@kernel()
 def lines(coefficients: np.ndarray, predictors: np.ndarray) -> np.ndarray:
     """Evaluate (sister or 1, line, 1 + predictor) on (sister, predictor, time)."""
+    result = np.empty((len(predictors), coefficients.shape[1], predictors.shape[2]))
+    _evaluate_lines(coefficients, predictors, result)
+    return result
+
+
+@lean_kernel
+def _evaluate_lines(coefficients: np.ndarray, predictors: np.ndarray, result: np.ndarray) -> None:
     sisters, width, steps = predictors.shape
-    result = np.empty((sisters, coefficients.shape[1], steps))
     for k in range(sisters):
         own = coefficients[k if coefficients.shape[0] > 1 else 0]
         for line in range(own.shape[0]):
@@ -37,10 +45,9 @@ def lines(coefficients: np.ndarray, predictors: np.ndarray) -> np.ndarray:
                 column, slope = predictors[k, j], own[line, 1 + j]
                 for t in range(steps):
                     target[t] += slope * column[t]
-    return result
 
 
-@kernel()
+@lean_kernel
 def sort_quantiles(quantiles: np.ndarray) -> None:
     """Sort (sister, quantile, time) along quantile, in place.
 
@@ -61,7 +68,7 @@ def sort_quantiles(quantiles: np.ndarray) -> None:
                     high[t] = a if a > b else b
 
 
-@kernel()
+@lean_kernel
 def accumulate(
     sisters: np.ndarray, error: np.ndarray, squared: bool, total: np.ndarray, count: np.ndarray
 ) -> None:

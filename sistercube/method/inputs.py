@@ -22,7 +22,7 @@ from sistercube.cube.names import (
     listing,
 )
 from sistercube.cube.periods import PeriodLike, period_mask, window
-from sistercube.cube.problems import Fields, first_fault, first_message
+from sistercube.cube.problems import Fields
 from sistercube.cube.time import Step, is_dated, label, step_numbers, year_fraction
 from sistercube.errors import InputError, Status, warn
 from sistercube.method.predictors import RESERVED, Surroundings, reach
@@ -294,14 +294,6 @@ def outcome_of(sisters: xr.DataArray) -> dict[str, xr.DataArray]:
     if meanings != STATUS_ATTRS["flag_meanings"]:
         return {"status": xr.DataArray(np.int8(Status.OK))}
     return {n: xr.DataArray(coords[n]) for n in ("status", "message") if n in coords}
-
-
-def first_outcome(*steps: xr.Dataset | Mapping[str, xr.DataArray]) -> dict[str, xr.DataArray]:
-    """The `status` and `message` of each problem's first failure in a sequence of steps."""
-    status = first_fault(*(step["status"] for step in steps))
-    blank = xr.DataArray(np.full(status.shape, "", object), dims=status.dims)
-    texts = [step["message"] for step in steps if "message" in step]
-    return {"status": status, "message": first_message(blank, *texts)}
 
 
 def as_floats(values: np.ndarray) -> np.ndarray:

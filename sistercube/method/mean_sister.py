@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.names import SISTER, TIME, problem_dims
-from sistercube.cube.problems import PARTIAL, Fields, Output, map_problems
+from sistercube.cube.names import SISTER, TIME, is_lazy, problem_dims
+from sistercube.cube.problems import Fields, Output, map_problems, over_chunks
 from sistercube.kernels.sister_moments import N_MOMENTS, sister_moments
 from sistercube.kernels.sisters import summarise
 from sistercube.method.inputs import as_floats, refuse_infinite
@@ -35,7 +35,7 @@ class SisterSums:
     @property
     def mean(self) -> np.ndarray:
         """The mean sister; NaN where there is none."""
-        return self.sums[0] / np.where(self.sums[1] > 0, self.sums[1], np.nan)
+        return _mean_of(self.sums)
 
     @property
     def trained_moments(self) -> np.ndarray:
@@ -54,21 +54,23 @@ class SisterSummary:
 
     dataset: xr.Dataset
 
-    @property
-    def count(self) -> xr.DataArray:
-        """How many sisters are present at each step."""
-        return self.dataset["sums"].isel({_ENTRY: 1})
-
-    @property
+    @cached_property
     def mean(self) -> xr.DataArray:
         """The mean sister."""
-        count = self.count.variable
-        return xr.DataArray(self.dataset["sums"].variable[0] / count.where(count > 0))
+        sums = self.dataset.variables["sums"]
+        if not is_lazy(sums):
+            return xr.DataArray(_mean_of(sums.values), dims=sums.dims[1:])
+        mean = sums.data.map_blocks(_mean_of, drop_axis=0, meta=np.empty((0,) * (sums.ndim - 1)))
+        return xr.DataArray(mean, dims=sums.dims[1:])
 
     def fields(self) -> Fields:
         """The input that gives a task its `SisterSums`."""
         parts = {name: self.dataset[name] for name in ("sums", "extremes", "moments")}
         return Fields(SisterSums, **parts)
+
+
+def _mean_of(sums: np.ndarray) -> np.ndarray:
+    return sums[0] / np.where(sums[1] > 0, sums[1], np.nan)
 
 
 def mean_sister(sisters: xr.DataArray) -> xr.DataArray:
@@ -110,8 +112,8 @@ def summarise_sisters(
         explain=True,
     ).variables
     reduced = {
-        "sums": parts["sums"].sum(PARTIAL, skipna=False),
-        "extremes": parts["extremes"].max(PARTIAL, skipna=False),
+        "sums": over_chunks(parts["sums"], np.sum),
+        "extremes": over_chunks(parts["extremes"], np.max),
     }
     kept = {name: parts[name] for name in ("moments", "status", "message")}
     return SisterSummary(xr.Dataset(reduced | kept))
@@ -129,7 +131,8 @@ def summarise_chunk(
     if skip:
         return {}
     sisters = as_floats(sisters)
-    total, count, least, largest = summarise(sisters)
+    total, count, least, largest = np.repeat([[0], [0], [np.inf], [-np.inf]], len(time), axis=1)
+    summarise(sisters, total, count, least, largest)
     refuse_infinite(np.where(count > 0, np.maximum(-least, largest), 0), time, "the sisters")
     sums = np.array([total, count])
     if trained is not None:

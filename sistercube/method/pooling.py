@@ -16,14 +16,14 @@ from sistercube.cube.faults import problem_name
 from sistercube.cube.grids import horizontal_axes
 from sistercube.cube.names import LEVEL, SISTER, STATION, TIME, describe, is_lazy, problem_dims
 from sistercube.cube.probabilities import intervals
-from sistercube.cube.problems import Input, Output, map_problems
+from sistercube.cube.problems import Input, Output, first_outcome, map_problems
 from sistercube.cube.seeds import key, repetition_labels
 from sistercube.cube.time import span
 from sistercube.error_models import State
 from sistercube.error_models.pooled import PooledModel, Station
 from sistercube.error_models.regional.attributes import TYPICAL_FLOW
 from sistercube.errors import InputError, Status, warn
-from sistercube.method.inputs import PeriodData, ProblemData, first_outcome, named_covariates
+from sistercube.method.inputs import PeriodData, ProblemData, named_covariates
 from sistercube.method.settings import Settings
 from sistercube.method.training_summary import TrainingSummary
 from sistercube.method.variants import Trainer

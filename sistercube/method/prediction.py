@@ -26,12 +26,13 @@ from sistercube.cube.names import (
 from sistercube.cube.periods import PeriodLike
 from sistercube.cube.probabilities import quantile_coordinate
 from sistercube.cube.problems import (
-    PARTIAL,
     Fields,
     Input,
     Output,
     first_fault,
+    first_outcome,
     map_problems,
+    over_chunks,
     problem_coords,
 )
 from sistercube.cube.time import calendar, span
@@ -43,7 +44,6 @@ from sistercube.method.fused import Predictor, Problem
 from sistercube.method.inputs import (
     PeriodData,
     checked_sisters,
-    first_outcome,
     is_single,
     refuse_infinite,
     select_period,
@@ -226,7 +226,7 @@ def _check_in_memory(data: PeriodData, totals: SisterSummary) -> None:
             refuse_infinite(values, time, "the covariates")
     if is_lazy(totals.dataset) or not is_single(data.sisters, data.wanted):
         return
-    if not (totals.count.variable * data.wanted.variable).any():
+    if np.isnan(totals.mean.values.ravel()[data.wanted.values.ravel()]).all():
         raise InputError(
             f"the sisters have no values in the predict period, {span(time[data.axis.first :])}; "
             "choose another",
@@ -309,7 +309,7 @@ def _sum_over_sisters(
         explain=True,
     )
     reduced = ("total", "count") if fused else ()
-    return sums.assign({n: sums.variables[n].sum(PARTIAL, skipna=False) for n in reduced})
+    return sums.assign({n: over_chunks(sums.variables[n], np.sum) for n in reduced})
 
 
 def _average(

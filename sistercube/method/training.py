@@ -12,19 +12,14 @@ from sistercube.cube.forecasts import is_forecast
 from sistercube.cube.names import LEAD_TIME, LEVEL, QUANTILE, SISTER, TIME, describe, is_lazy
 from sistercube.cube.periods import PeriodLike, period_text
 from sistercube.cube.probabilities import quantile_coordinate
+from sistercube.cube.problems import first_outcome
 from sistercube.cube.time import time_step
 from sistercube.error_models import resolve_error_model
 from sistercube.error_models.pooled import PooledModel
 from sistercube.errors import InputError, Status
 from sistercube.method.fitted import Fit
 from sistercube.method.forecasts.training import fit_forecasts
-from sistercube.method.inputs import (
-    PeriodData,
-    checked_sisters,
-    first_outcome,
-    named_covariates,
-    select_period,
-)
+from sistercube.method.inputs import PeriodData, checked_sisters, named_covariates, select_period
 from sistercube.method.pooling import as_stations, localise_fit, train_pool
 from sistercube.method.settings import FitOptions, Settings, choose_settings
 from sistercube.method.traces.normal_scores import training_scores

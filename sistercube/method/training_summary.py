@@ -11,7 +11,13 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.names import SISTER, TIME, describe, problem_dims
-from sistercube.cube.problems import Output, first_fault, map_problems, problem_coords
+from sistercube.cube.problems import (
+    Output,
+    first_fault,
+    first_outcome,
+    map_problems,
+    problem_coords,
+)
 from sistercube.cube.time import span
 from sistercube.cube.transforms import OFFSET_SHARE
 from sistercube.error_models.pooled import PooledModel
@@ -24,7 +30,6 @@ from sistercube.method.inputs import (
     PeriodData,
     ProblemData,
     TimeAxis,
-    first_outcome,
     is_single,
     refuse_infinite,
 )

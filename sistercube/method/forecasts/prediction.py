@@ -13,7 +13,13 @@ from sistercube.cube.chunks import CHUNK_BYTES
 from sistercube.cube.forecasts import lead_label, with_valid_time
 from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, QUANTILE, SISTER, TIME, listing
 from sistercube.cube.periods import PeriodLike
-from sistercube.cube.problems import Output, first_fault, map_problems, problem_coords
+from sistercube.cube.problems import (
+    Output,
+    first_fault,
+    first_outcome,
+    map_problems,
+    problem_coords,
+)
 from sistercube.cube.time import calendar, span, time_step
 from sistercube.error_models.updating import MOST_OVERDUE, is_error_predictor
 from sistercube.errors import InputError, Status, warn
@@ -34,7 +40,7 @@ from sistercube.method.forecasts.layouts import Forecasts
 from sistercube.method.forecasts.predictors import Predictors
 from sistercube.method.forecasts.screening import screen_forecasts
 from sistercube.method.forecasts.training import learns_across_leads, warn_of_untrained_leads
-from sistercube.method.inputs import as_floats, first_outcome, outcome_of
+from sistercube.method.inputs import as_floats, outcome_of
 from sistercube.method.matching import match_fit_problems
 from sistercube.method.prediction import CUBES, check_combine, describe_prediction
 from sistercube.method.predictors import reach

@@ -22,7 +22,7 @@ from sistercube.cube.names import (
 )
 from sistercube.cube.periods import PeriodLike, period_text
 from sistercube.cube.probabilities import quantile_coordinate
-from sistercube.cube.problems import Output, map_problems, problem_coords
+from sistercube.cube.problems import Output, first_outcome, map_problems, problem_coords
 from sistercube.cube.seeds import key, repetition_labels
 from sistercube.cube.time import time_step, water_years
 from sistercube.cube.transforms import OFFSET_SHARE
@@ -44,13 +44,7 @@ from sistercube.method.forecasts.climatology import CLIMATOLOGY, learn_climatolo
 from sistercube.method.forecasts.layouts import Forecasts
 from sistercube.method.forecasts.predictors import Predictors
 from sistercube.method.forecasts.screening import SCREENING_LAYOUT, screen_archive
-from sistercube.method.inputs import (
-    COVARIATE,
-    as_floats,
-    first_outcome,
-    named_covariates,
-    outcome_of,
-)
+from sistercube.method.inputs import COVARIATE, as_floats, named_covariates, outcome_of
 from sistercube.method.settings import FitOptions, Settings, choose_settings
 from sistercube.method.training_summary import FACTS, describe_facts
 

@@ -89,14 +89,18 @@ def _sisters_beyond(evidence: Evidence, usual: Usual, size: float | None) -> lis
     for steps, (low, high) in zip(_windows(evidence).values(), limits, strict=True):
         side = np.where(side, side, _side(_running_mean(held, steps), low, high, steps))
         held = np.clip(sister, *limits[0])  # So that one wild step does not make a wild month.
-    if not side.any() and (fallen := _falls(sister, size) > _FALL * usual.steepest_fall).any():
-        side[fallen.argmax() :][: evidence.month] = -1
-    if not side.any():
+    if side.any():
+        anomaly = sister - usual.sister_median
+        if size is not None:
+            anomaly = _log(sister, _TRICKLE * size) - _log(usual.sister_median, _TRICKLE * size)
+        stretch = _delimited(anomaly, side)
+    elif (fallen := _falls(sister, size) > _FALL * usual.steepest_fall).any():
+        # Flows that stay down for a month may well pass their old level in a later flood.
+        first, steps = int(fallen.argmax()), np.arange(len(sister))
+        back = np.flatnonzero(sister[first : first + evidence.month] > sister[first - 1] / 2)
+        stretch = (steps >= first) & (steps < (first + back[0] if back.size else len(steps)))
+    else:
         return []
-    anomaly = sister - usual.sister_median
-    if size is not None:
-        anomaly = _log(sister, _TRICKLE * size) - _log(usual.sister_median, _TRICKLE * size)
-    stretch = _delimited(anomaly, side)
     return [_sisters_change(evidence, "sisters_beyond_training", stretch, usual.sister_mean)]
 
 
@@ -233,7 +237,7 @@ def _odd_stretch(
     apart = _APART_FOR_A_YEAR if len(odd) >= year else _APART_FOR_MONTHS
     factor = _FACTOR_FOR_A_YEAR if len(odd) >= year else _FACTOR_FOR_MONTHS
     # A steady bias is no change of scale unless it stands out from the noise of single steps too.
-    least = np.log(factor) if logs else 2 * np.nanstd(values - shifted(values, 1))
+    least = np.log(factor) if logs else 2 * np.diff(values[~np.isnan(values)]).std()
     if abs(change) <= max(apart * spread, least):
         return None
     side = np.zeros(len(values))

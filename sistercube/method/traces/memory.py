@@ -17,8 +17,10 @@ import numpy as np
 _TIME_SCALES = np.geomspace(0.3, 700, 12)
 #: The autocorrelation is fitted in so many classes of lag, up to so many days.
 _LAG_CLASSES, _LONGEST_LAG = 24, 1000
-#: The flow is cut in so many classes, if each then has so many scores.
-_FLOW_CLASSES, _FEWEST_IN_CLASS = 3, 200
+#: The classes of flow from low to high, each with how far drift counts in it.
+_FLOW_CLASSES = (1.0, 0.3, 0.15)
+#: With fewer scores in a class, all flows share one memory.
+_FEWEST_IN_CLASS = 200
 #: The periodogram is levelled over this share of a frequency to either side, or so many ordinates.
 _LEVELLING, _MOST_ORDINATES = 0.3, 20
 
@@ -57,14 +59,14 @@ class Memory:
         total = weights.sum() + lasting
         return cls(scales, weights / total, lasting / total)
 
-    def with_drift(self, variance: float) -> "Memory":
+    def with_drift(self, variance: float, share: float) -> "Memory":
         """The memory of later years, if the training's scores had so much less variance than 1.
 
-        A learner fits the drift of low flows in the years that it sees, and its band leaves room
+        A learner fits the drift in the years that it sees, and its band leaves room
         for that of other years. The room is given to the longest time scale, if errors persist.
         """
         persistence = self.lasting + self.weights @ np.exp(-1 / self.scales)
-        drift = np.clip(1.5 - 2 * variance, 0, 0.85) * min(2 * persistence, 1)
+        drift = share * np.clip(1.5 - 2 * variance, 0, 0.85) * min(2 * persistence, 1)
         weights = (1 - drift) * self.weights
         weights[-1] += drift
         return replace(self, weights=weights, lasting=(1 - drift) * self.lasting)
@@ -108,11 +110,13 @@ class NoiseFilter:
         length = _padded_length(len(scores), steps[-1] + 1, steps_per_day)
         memories = [Memory.fit(scores, steps_per_day)]
         shape = _whitened(scores, memories[0].spectrum(length), length)
-        classes = np.where(np.isnan(scores), -1, np.floor(ranks * _FLOW_CLASSES))
-        members = [classes == k for k in range(_FLOW_CLASSES)]
+        classes = np.where(np.isnan(scores), -1, np.floor(ranks * len(_FLOW_CLASSES)))
+        members = [classes == k for k in range(len(_FLOW_CLASSES))]
         if min(map(np.count_nonzero, members)) >= _FEWEST_IN_CLASS:
-            memories = [Memory.fit(np.where(own, scores, np.nan), steps_per_day) for own in members]
-            memories[0] = memories[0].with_drift(scores[members[0]].var())
+            memories = []
+            for own, share in zip(members, _FLOW_CLASSES, strict=True):
+                memory = Memory.fit(np.where(own, scores, np.nan), steps_per_day)
+                memories.append(memory.with_drift(scores[own].var(), share))
         responses = shape * np.sqrt([memory.spectrum(length) for memory in memories])
         # The inverse transform counts an inner frequency twice, and only the real part of the ends.
         responses[:, [0, -1]] *= np.sqrt(2)
