@@ -19,8 +19,9 @@ from sistercube.method.inputs import ProblemData, TimeAxis, as_floats
 from sistercube.method.predictors import Surroundings, build
 from sistercube.method.settings import Settings
 
-# So many values stay in a core's cache between the passes over a batch of sisters.
-_BATCH_VALUES = 60_000
+# So many values stay in the cache between the passes over a batch of sisters. Smaller batches
+# would have threads wait for the interpreter's lock after each pass.
+_BATCH_VALUES = 250_000
 _COSTLY_BATCH_VALUES = 2_000_000
 
 

@@ -78,10 +78,6 @@ def mean_sister(sisters: xr.DataArray) -> xr.DataArray:
     return summarise_sisters(sisters, problem_dims(sisters)).mean
 
 
-def summary(sisters: xr.DataArray, skip: xr.DataArray, problems: Sequence[str]) -> xr.Dataset:
-    return xr.Dataset({"mean": mean_sister(sisters)})
-
-
 def summarise_sisters(
     sisters: xr.DataArray,
     problems: Sequence[str],

@@ -226,7 +226,7 @@ def _check_in_memory(data: PeriodData, totals: SisterSummary) -> None:
             refuse_infinite(values, time, "the covariates")
     if is_lazy(totals.dataset) or not is_single(data.sisters, data.wanted):
         return
-    if np.isnan(totals.mean.values.ravel()[data.wanted.values.ravel()]).all():
+    if np.isnan(totals.mean.values[data.wanted.values.ravel()]).all():
         raise InputError(
             f"the sisters have no values in the predict period, {span(time[data.axis.first :])}; "
             "choose another",

@@ -89,15 +89,19 @@ def _sisters_beyond(evidence: Evidence, usual: Usual, size: float | None) -> lis
     for steps, (low, high) in zip(_windows(evidence).values(), limits, strict=True):
         side = np.where(side, side, _side(_running_mean(held, steps), low, high, steps))
         held = np.clip(sister, *limits[0])  # So that one wild step does not make a wild month.
-    if side.any():
+    falls = _falls(sister, size)
+    fallen = falls > _FALL * usual.steepest_fall
+    # A sudden fall dates a change best, unless it only ends one.
+    if side.any() and not (fallen.any() and (side <= 0).all()):
         anomaly = sister - usual.sister_median
         if size is not None:
             anomaly = _log(sister, _TRICKLE * size) - _log(usual.sister_median, _TRICKLE * size)
         stretch = _delimited(anomaly, side)
-    elif (fallen := _falls(sister, size) > _FALL * usual.steepest_fall).any():
-        # Flows that stay down for a month may well pass their old level in a later flood.
+    elif fallen.any():
+        # The change ends with a step back up of about its size. Later on, a flood might be one.
         first, steps = int(fallen.argmax()), np.arange(len(sister))
-        back = np.flatnonzero(sister[first : first + evidence.month] > sister[first - 1] / 2)
+        month = slice(first, first + evidence.month)
+        back = np.flatnonzero(falls[month] * falls[first] < 1.5)
         stretch = (steps >= first) & (steps < (first + back[0] if back.size else len(steps)))
     else:
         return []
