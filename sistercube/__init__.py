@@ -12,7 +12,7 @@ from sistercube.errors import InputError, SistercubeWarning
 if TYPE_CHECKING:
     from sistercube import baselines, paper, plot, toy
     from sistercube.error_models import ErrorModel
-    from sistercube.hydrology import Model, sample_parameters, simulate
+    from sistercube.hydrology import Model, forecast, sample_parameters, simulate
     from sistercube.method import Fit, fit, load_fit
     from sistercube.method.blueprint import blueprint
     from sistercube.method.traces import bands
@@ -50,6 +50,7 @@ __all__ = [
     "crps",
     "exceedance_probability",
     "fit",
+    "forecast",
     "load_fit",
     "load_run",
     "misses",
@@ -74,7 +75,7 @@ _HOMES = {
     "method.traces": ("bands",),
     "storage.netcdf": ("save",),
     "error_models": ("ErrorModel",),
-    "hydrology": ("Model", "sample_parameters", "simulate"),
+    "hydrology": ("Model", "forecast", "sample_parameters", "simulate"),
     "method": ("Fit", "fit", "load_fit"),
     "method.blueprint": ("blueprint",),
     "pipeline": ("Result", "load_run", "run"),

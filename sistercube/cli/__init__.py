@@ -75,5 +75,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _fail(reason: Any, status: int) -> int:
+    sys.stdout.flush()  # In one log with the results, the error must come last and start its line.
     print(f"error: {reason}", file=sys.stderr)
     return status

@@ -24,6 +24,7 @@ from sistercube.method.traces import check_drawable
 from sistercube.pipeline import Result, load_run
 from sistercube.pipeline.batches import RunContext
 from sistercube.pipeline.comparison import compare_record
+from sistercube.pipeline.forecasting import forecast_run
 from sistercube.pipeline.options import Options, checked_thresholds
 from sistercube.pipeline.records import prepare_record
 from sistercube.pipeline.result import continue_run
@@ -123,6 +124,40 @@ def _predict(earlier: Result, flags: Flags) -> int:
         return result
 
     flags = {**flags, "run_id": None if in_place else earlier.scores.attrs.get("run_id")}
+    return run_into_folder(flags, read, work, repeatable=True)
+
+
+def do_forecast(flags: Flags) -> int:
+    """``sistercube forecast``."""
+    if flags["out"].resolve() == flags["run_dir"].resolve():
+        raise InputError(
+            "the forecast would replace the run that it is made from; choose another --out"
+        )
+    earlier = load_run(flags["run_dir"])
+
+    def read(context: RunContext) -> xr.Dataset:
+        if flags["files"]:
+            return read_like(earlier.scores, flags)
+        if flags["observed"]:
+            return read_like(
+                earlier.scores, {**flags, "files": flags["observed"], "observed": None}
+            )
+        return xr.Dataset()
+
+    def work(recent: xr.Dataset, context: RunContext) -> Result:
+        weather = None
+        if flags["weather"]:
+            weather = read_like(
+                earlier.scores, {**flags, "files": [flags["weather"]], "observed": None}
+            )
+        given = {
+            "horizon": flags["horizon"],
+            "repair": flags["repair"],
+            "thresholds": flags["threshold"],
+        }
+        return forecast_run(earlier, recent or None, context, weather=weather, **given)
+
+    flags = {**flags, "run_id": earlier.scores.attrs.get("run_id")}
     return run_into_folder(flags, read, work, repeatable=True)
 
 

@@ -180,6 +180,21 @@ def predict(
     """
 
 
+@_command(_reading, _writing)
+def forecast(
+    run_dir: f.RunDir,
+    out: f.Out,
+    files: f.RecentFiles = None,
+    weather: f.Weather = None,
+    horizon: f.Horizon = None,
+) -> None:
+    """Forecast the coming days or season from a run of a model.
+
+    Each sister starts from its state at the end of the record, which recent files bring up to date.
+    The bands are calibrated on hindcasts over that record.
+    """
+
+
 @_command(_reading)
 def score(
     prediction: Annotated[
@@ -204,4 +219,4 @@ def report(run_dir: f.RunDir) -> None:
     """Write a run's report.html again."""
 
 
-ALL = (demo, run, compare, predict, score, inspect, report)
+ALL = (demo, run, compare, predict, forecast, score, inspect, report)

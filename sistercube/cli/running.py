@@ -186,7 +186,8 @@ def _carry_out(flags: Flags, files: Files, identity: dict[str, str], read: Read,
         with collecting_warnings() as warnings:
             record = read(context)
         printing.show_warnings(warnings)
-        files.check(record)
+        if record.data_vars:  # A forecast needs no new input.
+            files.check(record)
         if advice := advise_on_formats(record, files.formats):
             printing.note(advice)
         provenance = {

@@ -169,6 +169,11 @@ def lead_times(lead: Any, what: str, step: Step | None = None) -> pd.TimedeltaIn
         except ValueError:
             length = None
         if length is None or units == "m":
+            if units.rstrip("s") in ("month", "year"):
+                raise InputError(
+                    f"the lead times of {what} are in {units}, which differ in length; file the "
+                    "forecasts by the time that they are valid for, over (time, lead_time)"
+                )
             stated = f"are in {units!r}" if units else "have no unit, and could be hours or days"
             raise InputError(
                 f"the lead times of {what} {stated}; give them as time differences, or set "
