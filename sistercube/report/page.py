@@ -1,5 +1,6 @@
 """Put the report together: an overview from the summaries, and a page for each listed problem."""
 
+import builtins
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -75,7 +76,7 @@ class Plan:
 
 
 def write_report(
-    folder: str | os.PathLike[str], *, map: Callable[..., Iterable[Any]] | None = None
+    folder: str | os.PathLike[str], *, map: Callable[..., Iterable[Any]] = map
 ) -> Path:
     """Write ``report.html`` in a run's folder, from the files there, and return its path.
 
@@ -86,7 +87,7 @@ def write_report(
         refuse_foreign_files(folder, ["report.html"])
         plan = Plan.of(run)
         numbers = sorted(plan.ranks)
-        if map is None or len(numbers) <= _PAGES_PER_TASK:
+        if map is builtins.map or len(numbers) <= _PAGES_PER_TASK:
             pages = _make_pages(run, plan, numbers)
         else:
             tasks = [
