@@ -66,8 +66,8 @@ def _width_map(region: "_Region", banded: np.ndarray) -> Chart:
     if np.isfinite(values).any():
         quantiles = np.quantile(values[np.isfinite(values)], _WIDTH_SHARES)
         edges = np.unique([float(f"{edge:.2g}") for edge in quantiles])
-        first, *others = map(tick_label, edges)
-        labels = [f"up to {first}", *(f"to {end}" for end in others), "more"]
+        ends = list(map(tick_label, edges))
+        labels = [f"up to {ends[0]}", *map(" to ".join, pairwise(ends)), f"over {ends[-1]}"]
         region.draw_classes(chart, values, edges, "width", labels)
     unlike = region.mean(run.column(run.prediction, "unlike_training", False)) > 0
     region.draw(chart, banded & unlike, "unlike", "unlike the gauges")
