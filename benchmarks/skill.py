@@ -22,7 +22,7 @@ from skill_peers import Bluecat, Mapie, QuantileForest
 import sistercube as sc
 
 YARDSTICK = "quantile"
-OWN = (YARDSTICK, "forest", "boosting", "blend")
+OWN = (YARDSTICK, "forest", "boosting", "linear-boosting", "network", "blend")
 PEERS = {"bluecat": Bluecat, "quantile_forest": QuantileForest, "mapie": Mapie}
 FORCING = ["precipitation", "pet", "temperature"]
 

@@ -25,10 +25,10 @@ _YEAR = 365.25 * 86_400
 class Axes:
     """The times of an `Archive`, as tasks need them.
 
-    ``time`` joins the observations' times and the valid times. ``number`` is those times in steps,
-    and ``lead`` the lead times. The others are over (issue, lead): the ``position`` in ``time``,
-    the ``season`` as a fraction of the year, and the number of the latest observation that is
-    ``due`` by then.
+    ``time`` joins the observations' times, the valid times and the steps between them. ``number``
+    is those times in steps, and ``lead`` the lead times. The others are over (issue, lead): the
+    ``position`` in ``time``, the ``season`` as a fraction of the year, and the number of the latest
+    observation that is ``due`` by then.
     """
 
     issues: pd.Index
@@ -150,7 +150,8 @@ def step_seconds(step: Step) -> float:
 def _axes(sisters: xr.DataArray, gauge: pd.Index | None, settings: Settings) -> Axes:
     issues, step = sisters.indexes[ISSUE_TIME], step_seconds(settings.step)
     valid = valid_times(sisters)
-    times = valid.ravel() if gauge is None else np.concatenate([gauge.to_numpy(), valid.ravel()])
+    parts = [_steps_between(valid.min(), valid.max(), settings.step), valid.ravel()]
+    times = np.concatenate(parts if gauge is None else [gauge.to_numpy(), *parts])
     distinct, which = np.unique(times, return_inverse=True)
     time = type(issues)(distinct, name=TIME)
     position = which[-valid.size :].reshape(valid.shape)
@@ -160,6 +161,16 @@ def _axes(sisters: xr.DataArray, gauge: pd.Index | None, settings: Settings) -> 
     issued, seconds = ((at - issues[0]).total_seconds().to_numpy() for at in (issues, time))
     due = (issued[:, None] - before_issue * step) / step
     return Axes(issues, time, seconds / step, lead, position, year_fraction(time)[position], due)
+
+
+def _steps_between(first: Any, last: Any, step: Step) -> np.ndarray:
+    """Every step from one time to another, so that a season without issues shows as a gap."""
+    if step.unit != "second":
+        return np.array([first])
+    lengths = pd.timedelta_range(0, last - first, freq=f"{step.size}s")
+    return first + (
+        lengths.to_numpy() if isinstance(first, np.datetime64) else lengths.to_pytimedelta()
+    )
 
 
 def _covariates(given: Any, sisters: xr.DataArray, settings: Settings) -> xr.DataArray:

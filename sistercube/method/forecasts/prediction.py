@@ -83,7 +83,9 @@ def predict_forecasts(
     variables: dict[Any, xr.Variable] = {name: bands.variables[name] for name in bands.data_vars}
     variables |= {name: one.variable for name, one in first_outcome(before, fit, bands).items()}
     variables |= _warn_of_findings(bands, settings)
-    variables["in_sample"] = _in_sample(fit, sisters)
+    used = _in_sample(fit, sisters)
+    by_issue = forecasts.by_valid_time is None and LEAD_TIME in used.dims
+    variables["in_sample"] = used.any(LEAD_TIME) if by_issue else used
     variables["training_maximum"] = fit["training_maximum"].variable
     coords: dict[Any, Any] = {
         dim: sisters[dim].variable for dim in ((SISTER, *sizes) if cubes else sizes)

@@ -92,7 +92,7 @@ def fit_forecasts(
     coords = {dim: sisters[dim].variable for dim in (SISTER, ISSUE_TIME, LEAD_TIME)}
     coords[QUANTILE] = quantile_coordinate(settings.design.probabilities)
     dataset = describe_facts(learnt.assign(added | {"findings": told.variable}), settings)
-    dataset["trained"].attrs = describe("the issue was used in training")
+    dataset["trained"].attrs = describe("the forecast was used in training")
     dataset.attrs = {"title": "sistercube fit", "content": "fit", "settings": settings.to_json()}
     dataset = dataset.assign_coords(coords)
     warn_of_untrained_leads(dataset)
@@ -165,7 +165,7 @@ def _outputs(settings: Settings, axes: Axes) -> dict[str, Output]:
         **({"climatology": CLIMATOLOGY} if _needs_climatology(settings) else {}),
         "offset": Output(),
         "covariate_mean": Output({COVARIATE: len(settings.covariates)}),
-        "trained": Output({ISSUE_TIME: len(axes.issues)}, bool),
+        "trained": Output({ISSUE_TIME: len(axes.issues), LEAD_TIME: len(axes.lead)}, bool),
     }
 
 
@@ -238,7 +238,7 @@ class _Trainer:
             "training_maximum": target[usable].max(),
             "offset": OFFSET_SHARE * np.abs(target[usable]).mean() or 1.0,
             "covariate_mean": covariates.sum(1, where=known) / np.maximum(known.sum(1), 1),
-            "trained": usable.any(axis=1),
+            "trained": usable,
         }
 
     def _summarise_members(self, predictors: Predictors, target: np.ndarray) -> dict[str, Any]:

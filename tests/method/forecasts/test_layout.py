@@ -118,7 +118,9 @@ def test_forecasts_by_valid_time_come_back_by_valid_time(fit, forecasts, observe
         return joined.assign_coords(lead_time=[1, 2, 4])
 
     sisters = by_valid_time(forecasts).rename(member="sister")
-    found = bands(trained(sisters, observed), sisters, observed, period="2005:")
+    prediction = trained(sisters, observed).predict(sisters, observed=observed, period="2005:")
+    found = prediction["predictive_quantile"]
+    assert not prediction["in_sample"].any()
     expected = by_valid_time(bands(fit, forecasts, observed)).sel(time=slice("2005", None))
     xr.testing.assert_allclose(found, expected.transpose("time", "quantile", "lead_time"))
 
