@@ -3,7 +3,8 @@
     python benchmarks/gr4j_speed.py
 
 Both run the same 1,000 posterior parameter sets over a river's whole record and fill one array.
-hydrogr is timed through its compiled function, without the overhead of its pandas interface.
+hydrogr is timed through its compiled function, without its pandas interface, and "the model" is
+ours on the same plain arrays. sc.simulate adds checks, labels, and Dask's copy of the result.
 """
 
 import time
@@ -25,7 +26,12 @@ def contenders(parameters: xr.Dataset, record: xr.Dataset) -> dict[str, Callable
     """Ways to the sisters (sister, time), the peer first."""
     sets = np.array([parameters[name] for name in GR4J.names])
     forcing = np.array([record[name] for name in GR4J.inputs])
-    table = np.vstack([sets, *(np.full(sets.shape[1], store.initial) for store in GR4J.stores)])
+
+    def model() -> np.ndarray:
+        flow = np.empty((sets.shape[1], forcing.shape[1]))
+        stores = np.repeat(GR4J.initial_stores(sets.max(axis=1))[:, None], len(flow), axis=1)
+        GR4J.run(sets, stores, forcing.T, flow, 0)
+        return flow
 
     def peer() -> np.ndarray:
         flow = np.empty((sets.shape[1], forcing.shape[1]))
@@ -36,11 +42,10 @@ def contenders(parameters: xr.Dataset, record: xr.Dataset) -> dict[str, Callable
 
     return {
         "hydrogr": peer,
+        "the model": model,
         "sc.simulate": lambda: sc.simulate("gr4j", parameters, record).data.compute(
             scheduler="sync"
         ),
-        "kernel": lambda: GR4J.run(table, forcing[:, :, None]),
-        "kernel, single precision": lambda: GR4J.run(table, forcing[:, :, None].astype("float32")),
     }
 
 

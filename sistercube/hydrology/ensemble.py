@@ -39,9 +39,9 @@ class Ensemble:
         model, record = resolve_model(model), as_record(data)
         parameters = as_parameters(model, parameters)
         parameters = match_problems(parameters, record, "the parameters", "the record")
-        record = with_known_catchment(record, parameters)
+        record = _with_known_catchment(record, parameters)
         inputs = {name: _paired(a, parameters) for name, a in model_inputs(model, record).items()}
-        values = {name: parameters[name].reset_coords(drop=True) for name in model.names}
+        values = {name: _bare(parameters, name) for name in model.names}
         values |= {c.name: _constant(c, parameters, inputs) for c in model.constants}
         return cls(model, parameters, record, inputs, values)
 
@@ -88,13 +88,27 @@ class Ensemble:
         return to_user_units(self.model, flow, units)
 
 
+def runnable_sets(
+    model: Definition, values: Mapping[str, np.ndarray], stores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A task's values and stores as the model takes them (row, set), and which sets are sound.
+
+    A set that cannot run is replaced by one that can, and must be blanked afterwards.
+    """
+    count = stores.shape[1]
+    table = np.array([np.broadcast_to(row, count) for row in values.values()], float)
+    usable = model.usable(table, stores)
+    stand_in = np.where(usable, np.arange(count), usable.argmax())
+    return table[:, stand_in], stores[:, stand_in], usable
+
+
 def _describes(coordinate: xr.DataArray, flow: xr.DataArray) -> bool:
     """Whether a coordinate of the record still applies. Those of other sisters do not."""
     stale = coordinate.name in (SISTER, "status", "message") or SISTER in coordinate.dims
     return set(coordinate.dims) <= set(flow.dims) and not stale
 
 
-def with_known_catchment(record: xr.Dataset, parameters: xr.Dataset) -> xr.Dataset:
+def _with_known_catchment(record: xr.Dataset, parameters: xr.Dataset) -> xr.Dataset:
     """Fresh forcing need not repeat the area and latitude that calibration was given."""
     for name in ("area", "latitude"):
         if name in record.data_vars:
@@ -102,6 +116,15 @@ def with_known_catchment(record: xr.Dataset, parameters: xr.Dataset) -> xr.Datas
         elif name not in record.coords and name in parameters.coords:
             record = record.assign_coords({name: parameters[name].variable})
     return record
+
+
+def _bare(parameters: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable without the parameters' many diagnostics, which are slow to carry."""
+    variable = parameters.variables[name]
+    labels = {
+        d: parameters.variables[d] for d in variable.dims if d != SISTER and d in parameters.coords
+    }
+    return xr.DataArray(variable, labels)
 
 
 def _paired(array: xr.DataArray, parameters: xr.Dataset) -> xr.DataArray:
@@ -123,7 +146,7 @@ def _constant(
     constant: Constant, parameters: xr.Dataset, inputs: Mapping[str, xr.DataArray]
 ) -> xr.DataArray:
     if constant.name in parameters:
-        return parameters[constant.name].reset_coords(drop=True)
+        return _bare(parameters, constant.name)
     warn(
         f"the parameters come without {constant.name}, so it is measured on this record, and a "
         f"longer record will give other sisters; add {constant.name} ({constant.units}) to them"

@@ -16,10 +16,10 @@ from sistercube.cube.problems import Output, map_problems
 from sistercube.cube.seeds import checked_seed, generator
 from sistercube.cube.time import DAY, Step, index_of, is_dated, label, span, time_step
 from sistercube.errors import InputError, Status
-from sistercube.hydrology.ensemble import Ensemble
+from sistercube.hydrology.ensemble import Ensemble, runnable_sets
 from sistercube.hydrology.forcing import Inputs, stack_forcing
 from sistercube.hydrology.models.definition import CompiledModel, Definition
-from sistercube.hydrology.simulation import Start, faults_of, flags_of, plan_steps
+from sistercube.hydrology.timetable import faults_of, flags_of, plan_steps
 from sistercube.hydrology.weather import MEMBER, ensemble_weather, other_years, shifted
 
 DEFAULT_HORIZON = 30
@@ -102,8 +102,7 @@ def make_forecasts(
     last, given = _last_known(given, time, step)
 
     needed = xr.DataArray(np.isin(np.arange(len(time)), last) & strict, {TIME: time})
-    warmup = ensemble.warmup()
-    timetable = plan_steps(ensemble, warmup, Start(warmup), needed)
+    timetable = plan_steps(ensemble, ensemble.warmup(), needed=needed)
     years = np.empty((len(last), 0), int)
     if len(given) < len(model.inputs):
         years = other_years(time, last + 1, given.sizes[LEAD_TIME])
@@ -252,11 +251,9 @@ class _Forecasting:
         age: np.ndarray,
     ) -> dict[str, np.ndarray]:
         model, count = self.model, len(sister)
-        table = np.array([np.broadcast_to(row, count) for row in values.values()], float)
-        usable = model.usable(table, np.empty((0, count)))
+        table, stores, usable = runnable_sets(model, values, np.empty((0, count)))
         if not usable.any():
             return {}
-        table = table[:, np.where(usable, np.arange(count), usable.argmax())]
         history, usual = stack_forcing(model, inputs), model.initial_stores(table.max(axis=1))
         past, reached = np.empty((count, len(age) + self.horizon)), -1
         flow = np.full((count, len(self.last), self.horizon), np.nan)
@@ -277,7 +274,7 @@ class _Forecasting:
                 whole = np.concatenate(
                     [np.broadcast_to(behind, (len(behind), *ahead.shape[1:])), ahead]
                 )
-                model.run(table, np.empty((0, count)), whole, past, 0)
+                model.run(table, stores, whole, past, 0)
                 found = past[:, len(behind) : len(whole)]
             flow[:, issue] = np.where(np.logical_and.accumulate(known & usable).T, found, np.nan)
         return {"flow": flow}

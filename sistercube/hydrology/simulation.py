@@ -10,22 +10,18 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.align import match_problems
-from sistercube.cube.faults import problem_name
-from sistercube.cube.names import SISTER, TIME, describe, in_order, is_lazy, listing, problem_dims
-from sistercube.cube.periods import Period, sortable_times
-from sistercube.cube.problems import Output, first_fault, first_message, map_problems
-from sistercube.cube.time import index_of, label
+from sistercube.cube.names import SISTER, TIME, describe, in_order, is_lazy, problem_dims
+from sistercube.cube.problems import Output, map_problems
 from sistercube.errors import InputError, warn
-from sistercube.hydrology.ensemble import STORE, Ensemble
+from sistercube.hydrology.ensemble import STORE, Ensemble, runnable_sets
 from sistercube.hydrology.forcing import (
-    ForcingCheck,
     Inputs,
-    extremes_over_sisters,
     stack_forcing,
 )
 from sistercube.hydrology.models.custom import Model
 from sistercube.hydrology.models.definition import CompiledModel, Definition
 from sistercube.hydrology.parameters import fingerprint
+from sistercube.hydrology.timetable import faults_of, flags_of, plan_steps, stretches_of
 
 
 def simulate(
@@ -80,7 +76,7 @@ def simulate(
     stores = ensemble.given_stores(initial_state)
     given = initial_state is not None and warmup is None
     steps = ensemble.warmup(warmup)
-    timetable = plan_steps(ensemble, steps, Start(warmup_left=0 if given else steps))
+    timetable = plan_steps(ensemble, steps, warmup_left=0 if given else steps)
     return _sisters(ensemble, timetable, _run(ensemble, timetable, stores)["flow"])
 
 
@@ -112,13 +108,12 @@ def simulate_with_state(
         the `warmup_left` then. It is None for a model that keeps its stores to itself.
     """
     ensemble = Ensemble.of(model, parameters, data)
-    steps = ensemble.warmup()
-    start, stores = Start(warmup_left=steps), None
+    stores, start = None, {}
     if state is not None:
         state = match_problems(state, ensemble.record, "the state", "the record")
         state = state.reset_coords(drop=True)
-        start, stores = Start(state["warmup_left"], state["resumes_at"]), state["stores"]
-    timetable = plan_steps(ensemble, steps, start, needed, rewind)
+        stores, start = state["stores"], {n: state[n] for n in ("warmup_left", "resumes_at")}
+    timetable = plan_steps(ensemble, ensemble.warmup(), needed=needed, rewind=rewind, **start)
     keeps_state = isinstance(ensemble.model, CompiledModel)
     result = _run(ensemble, timetable, stores, keeps_state)
     sisters = _sisters(ensemble, timetable, result["flow"])
@@ -131,121 +126,6 @@ def simulate_with_state(
     state["resumes_at"].attrs = describe("step before which the state holds, as YYYYMMDDhhmmss")
     state["warmup_left"].attrs = describe("steps of warm-up that are still to come")
     return sisters, state
-
-
-@dataclass(frozen=True)
-class Start:
-    """How a simulation begins: the warm-up that is still to do, and the step that it resumes at."""
-
-    warmup_left: Any
-    resumes_at: Any = None
-
-
-@dataclass(frozen=True)
-class _Planning:
-    """The task that finds where one problem's model runs. `plan_steps` describes its result."""
-
-    check: ForcingCheck
-    stamps: np.ndarray
-    rewind: int
-
-    def __call__(
-        self, inputs: Inputs, needed: np.ndarray | None, warmup_left: int, resumes_at: float | None
-    ) -> dict[str, Any]:
-        warmup, resumed = self.check.warmup, resumes_at is None or resumes_at in self.stamps
-        if resumed and resumes_at is not None:
-            inputs = {n: np.where(self.stamps < resumes_at, np.nan, v) for n, v in inputs.items()}
-        done = warmup - int(warmup_left) if resumed else 0
-        stretches = self.check.stretches(inputs, needed, done)
-        if resumes_at is not None and self.stamps[stretches[0].start] != resumes_at:
-            resumed, done = False, 0
-        age, warming = np.full(len(self.stamps), -1), np.zeros(len(self.stamps), bool)
-        for steps in stretches:
-            age[steps] = np.arange(steps.stop - steps.start)
-            warming[steps], done = age[steps] < warmup - done, 0
-        last = stretches[-1]
-        cut = max(last.stop - 1 - self.rewind, last.start)
-        left = warmup - (warmup - int(warmup_left)) * (resumed and len(stretches) == 1) - age[cut]
-        return {
-            "age": age,
-            "warmup": warming,
-            "resumed": resumed,
-            "cut": cut,
-            "resumes_at": self.stamps[cut],
-            "warmup_left": max(left, 0),
-        }
-
-
-def plan_steps(
-    ensemble: Ensemble,
-    warmup: int,
-    start: Start,
-    needed: xr.DataArray | None = None,
-    rewind: int = 0,
-) -> xr.Dataset:
-    """Where each problem's model runs. A single record in memory raises its faults.
-
-    `age` counts the steps since the model last started, and is -1 where it does not run. `warmup`
-    marks the warm-ups. `resumed` tells whether the first start is from the stores that were given.
-    The next state is taken before the position `cut`, with its `resumes_at` and `warmup_left`.
-    """
-    record, inputs = ensemble.record, extremes_over_sisters(ensemble.inputs)
-    if needed is not None:
-        needed = match_problems(needed, record, "the periods", "the record")
-    left = xr.DataArray(start.warmup_left)
-    given = [*inputs.values(), left, *([] if needed is None else [needed])]
-    problems, steps = problem_dims(*given), {TIME: record.sizes[TIME]}
-    single = all(a.sizes.get(d, 1) == 1 for a in given for d in problems) and not is_lazy(*given)
-    timetable = map_problems(
-        _Planning(
-            ForcingCheck(ensemble.model, record, warmup), sortable_times(index_of(record)), rewind
-        ),
-        {"inputs": inputs, "needed": needed, "warmup_left": left, "resumes_at": start.resumes_at},
-        {
-            "age": Output(steps, "int32", fill=-1),
-            "warmup": Output(steps, bool),
-            "resumed": Output(dtype=bool),
-            "cut": Output(dtype="int64"),
-            "resumes_at": Output(),
-            "warmup_left": Output(dtype="int64"),
-        },
-        problems=problems,
-        explain=True,
-        lazy=is_lazy(ensemble.parameters) and not single,
-    )
-    if not is_lazy(timetable):
-        _warn_of_restarts(timetable, index_of(record), needed, warmup)
-    return timetable
-
-
-def _warn_of_restarts(
-    timetable: xr.Dataset, time: Any, needed: xr.DataArray | None, warmup: int
-) -> None:
-    """Tell of the gaps that leave needed steps without sisters, or in a new warm-up."""
-    restarted, gaps = (timetable["age"].values == 0).sum(axis=0) > 1, []
-    for position in np.argwhere(restarted):
-        place = dict(zip(timetable["status"].dims, position, strict=True))
-        age = timetable["age"].isel(place).values
-        wanted = np.ones(len(age), bool)
-        if needed is not None:
-            wanted = needed.isel(place, missing_dims="ignore").values
-        for start in np.flatnonzero(age == 0)[1:]:
-            before = np.flatnonzero(age[:start] >= 0)[-1]
-            if wanted[before + 1 : start + warmup].any():
-                where = f" at {problem_name(timetable, place)}" if place else ""
-                gaps.append(f"between {label(time[before])} and {label(time[start])}{where}")
-    if gaps:
-        warn(
-            f"the forcing has a long gap {listing(gaps)}. The model restarts after it, so the gap "
-            f"and a new warm-up of {warmup} steps get no band; fill it from another source to "
-            "keep them"
-        )
-
-
-def stretches_of(age: np.ndarray) -> list[slice]:
-    """The stretches that a problem's model runs through without a new start."""
-    starts, lengths = np.flatnonzero(age == 0), age[(age >= 0) & (np.append(age[1:], 0) <= 0)] + 1
-    return [slice(start, start + length) for start, length in zip(starts, lengths, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -267,16 +147,13 @@ class _Simulation:
         cut: int,
     ) -> dict[str, Any]:
         model, stretches = self.model, stretches_of(age)
-        table = np.array([np.broadcast_to(row, sister.shape) for row in values.values()], float)
         given = np.empty((0, len(sister)))
         if resumed and stores is not None:
             given = np.broadcast_to(stores, (len(sister), stores.shape[-1])).T
-        usable = model.usable(table, given)
+        table, given, usable = runnable_sets(model, values, given)
         if not stretches or not usable.any():
             return {}
-        # A set that cannot run takes a sound one's place, and is blanked afterwards.
-        stand_in = np.where(usable, np.arange(len(sister)), usable.argmax())
-        table, forcing = table[:, stand_in], stack_forcing(model, inputs)
+        forcing = stack_forcing(model, inputs)
         usual = model.initial_stores(table.max(axis=1))
         usual = np.pad(usual, (0, max(self.rows - len(usual), len(given) - len(usual), 0)))
         flow, state = np.empty((len(sister), len(age))), None
@@ -285,7 +162,7 @@ class _Simulation:
             for steps in stretches:
                 levels = np.repeat(usual[:, None], len(sister), axis=1)
                 if steps is stretches[0]:
-                    levels[: len(given)] = given[:, stand_in]
+                    levels[: len(given)] = given
                 if self.rows and steps is stretches[-1]:
                     model.run(table, levels, forcing[steps.start : cut], flow, steps.start)
                     steps, state = slice(cut, steps.stop), self._state(table, levels)
@@ -381,45 +258,3 @@ def _sisters(ensemble: Ensemble, timetable: xr.Dataset, flow: xr.DataArray) -> x
     coords = {"fingerprint": fingerprint(ensemble.model, ensemble.parameters)}
     coords |= flags_of(ensemble, timetable) | faults_of(ensemble, timetable)
     return in_order(ensemble.as_sisters(flow).assign_coords(coords))
-
-
-def flags_of(ensemble: Ensemble, timetable: xr.Dataset) -> dict[str, xr.Variable]:
-    """`warmup` and `calibrated`, over `time` first."""
-    warmup = _shared(timetable["warmup"].variable, timetable["status"].variable == 0)
-    calibrated = calibrated_steps(ensemble.parameters, index_of(ensemble.record))
-    warmup.attrs = describe("the model's stores are still warming up")
-    calibrated.attrs = describe("the step was used in calibration")
-    return {"warmup": warmup, "calibrated": calibrated}
-
-
-def faults_of(ensemble: Ensemble, timetable: xr.Dataset) -> dict[str, xr.Variable]:
-    """`status` and `message` as coordinates, where faults could not be raised."""
-    sources = [timetable, *([ensemble.parameters] * ("status" in ensemble.parameters.coords))]
-    status = first_fault(*(source["status"] for source in sources)).variable
-    if not (status.dims or status.chunks is not None or status.values):
-        return {}
-    message = first_message(*(source["message"] for source in sources if "message" in source))
-    return {"status": status.astype("int8"), "message": message.variable}
-
-
-def calibrated_steps(parameters: xr.Dataset, time: Any) -> xr.Variable:
-    """The steps that the parameters were calibrated on."""
-    if "calibration_start" not in parameters.variables:
-        return xr.Variable(TIME, np.zeros(len(time), bool))
-    first, last = (parameters.variables[f"calibration_{end}"] for end in ("start", "end"))
-    stamps = xr.Variable(TIME, sortable_times(time))
-    used = (stamps >= first) & (stamps <= last)
-    texts = parameters.coords.get("calibration_period")
-    if texts is not None and any("," in str(text) for text in texts.values.flat):
-        masks = [Period.from_stored(str(text)).mask(time) for text in texts.values.flat]
-        used = used & xr.Variable((*texts.dims, TIME), np.reshape(masks, (*texts.shape, -1)))
-    return _shared(used, first.notnull())
-
-
-def _shared(flags: xr.Variable, counted: xr.Variable) -> xr.Variable:
-    """Flags over time alone, if all the problems that are ``counted`` agree."""
-    if flags.chunks is not None or flags.ndim == 1:
-        return flags.copy(deep=False)
-    columns = flags.transpose(TIME, *counted.dims).values[:, counted.values]
-    agree = columns.size and (columns == columns[:, :1]).all()
-    return xr.Variable(TIME, columns[:, 0]) if agree else flags.copy(deep=False)

@@ -20,7 +20,7 @@ from sistercube.errors import InputError, collecting_warnings, warn
 from sistercube.hydrology.ensemble import Ensemble
 from sistercube.hydrology.forcing import step_days
 from sistercube.hydrology.forecasting import make_forecasts
-from sistercube.hydrology.simulation import calibrated_steps
+from sistercube.hydrology.timetable import calibrated_steps
 from sistercube.pipeline.batches import RunContext
 from sistercube.pipeline.options import Options, checked_thresholds
 from sistercube.pipeline.records import prepare_record

@@ -16,45 +16,47 @@ _WORSE_THAN_THE_MEAN = -0.005  # A model that is the mean flow scores zero, give
 
 def calibration_warnings(parameters: xr.Dataset) -> list[str]:
     """What deserves a look in computed parameters: one message for each kind of trouble."""
-    messages = []
+    messages, known = [], parameters.variables
     model = parameters.attrs.get("model", "the model")
     if "r_hat" in parameters.coords:
-        r_hat, size = parameters["r_hat"], parameters["effective_sample_size"]
+        r_hat, size = known["r_hat"], known["effective_sample_size"]
         unsettled = (r_hat >= _R_HAT_LIMIT) | (size < _LEAST_EFFECTIVE_DRAWS)
         if unsettled.any():
             messages.append(
-                f"the sampler did not converge{_where(unsettled)}: R-hat is "
+                f"the sampler did not converge{_where(unsettled, parameters)}: R-hat is "
                 f"{float(r_hat.max()):.2f} (it should be below {_R_HAT_LIMIT}) and the effective "
                 f"sample size {float(size.min()):.0f}. Try a larger max_generations=, narrower "
                 "bounds= (--bounds), or fixing a parameter that the data cannot tell"
             )
     for name, ends in json.loads(parameters.attrs.get("bounds", "{}")).items():
         for side, word, end in zip((-1, 1), ("lower", "upper"), ends, strict=True):
-            flag = parameters.coords.get(f"on_bound_{name}")
-            if flag is not None and (flag == side).any():
+            flag = known.get(f"on_bound_{name}")
+            if flag is not None and (flag.values == side).any():
                 messages.append(
-                    f"{name} is piled on its {word} bound, {end:g}{_where(flag == side)}. Try "
-                    f"wider bounds= (--bounds {name}=LOW:HIGH); if it follows, it makes up "
-                    f"for biased forcing or for a process that {model} lacks"
+                    f"{name} is piled on its {word} bound, {end:g}"
+                    f"{_where(flag == side, parameters)}. Try wider bounds= (--bounds "
+                    f"{name}=LOW:HIGH); if it follows, it makes up for biased forcing or "
+                    f"for a process that {model} lacks"
                 )
-    nse = parameters.coords.get("calibration_nse")
+    nse = known.get("calibration_nse")
     if nse is not None and (nse < _WORSE_THAN_THE_MEAN).any():
+        where = _where(nse < _WORSE_THAN_THE_MEAN, parameters)
         remedy = {"gr4j": "cemaneige-gr4j if snow matters"}.get(model, "another model")
         if parameters.attrs.get("method") == "random":
             remedy = "keep= or another method= (--method)"
         messages.append(
-            f"{model} fits worse than the mean flow{_where(nse < _WORSE_THAN_THE_MEAN)}: the mean "
+            f"{model} fits worse than the mean flow{where}: the mean "
             f"sister's NSE in calibration is {float(nse.min()):.2f}. Check the units and dates of "
             f"forcing and discharge, and try {remedy}"
         )
     return messages
 
 
-def _where(flagged: xr.DataArray) -> str:
+def _where(flagged: xr.Variable, parameters: xr.Dataset) -> str:
     if not flagged.dims:
         return ""
     places = (dict(zip(flagged.dims, at, strict=True)) for at in np.argwhere(flagged.values))
-    return f" at {listing(problem_name(flagged, place) for place in places)}"
+    return f" at {listing(problem_name(parameters, place) for place in places)}"
 
 
 def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,8 @@ from sistercube.hydrology.calibration.bounds import Bounds
 from sistercube.hydrology.calibration.settings import OBJECTIVES
 from sistercube.hydrology.models.definition import CompiledModel, Definition
 from sistercube.kernels.lanes import new_table
-from sistercube.kernels.runoff.sampler import BLOCK, Problem, call_with_model, squared_errors
+from sistercube.kernels.runoff.blocks import call_with_model
+from sistercube.kernels.runoff.sampler import BLOCK, Problem, squared_errors
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Objective:
     def call_kernel(self, loop: Any, *arguments: Any) -> None:
         """Run one of the compiled loops on this problem."""
         assert isinstance(self.model, CompiledModel)
-        call_with_model(loop, self.model.kernel, self.problem, *arguments)
+        call_with_model(loop, self.model.kernel, self.problem.forcing, self.problem, *arguments)
 
     def _simulate(self, values: np.ndarray) -> np.ndarray:
         """Flows (set, time) for at most a block of values (parameter, set), until the next call."""

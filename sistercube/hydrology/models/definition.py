@@ -9,8 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sistercube.errors import InputError
-from sistercube.kernels.lanes import lane_count, new_table
-from sistercube.kernels.runoff.transpose import unpack
+from sistercube.kernels.runoff.blocks import run_sets
 
 UNBOUNDED = (-math.inf, math.inf)
 POSITIVE = (1e-6, math.inf)
@@ -121,17 +120,7 @@ class CompiledModel(Definition):
     def run(
         self, values: np.ndarray, stores: np.ndarray, forcing: np.ndarray, flow: np.ndarray, at: int
     ) -> None:
-        count, lanes = values.shape[1], lane_count(float)
-        block, work = new_table(len(forcing)), new_table(len(forcing) + 3 * len(stores))
-        forcing = np.require(forcing, float, ["C", "W"])
-        for start in range(0, count, lanes):
-            own = slice(start, start + lanes)
-            sets = np.minimum(np.arange(start, start + lanes), count - 1)  # Pad with the last.
-            levels = stores.take(sets, axis=1)
-            weather = forcing if forcing.ndim == 2 else forcing.take(sets, axis=2)
-            self.kernel(values.take(sets, axis=1), weather, levels, block, work)
-            unpack(block, flow[own], at)
-            stores[:, own] = levels[:, : count - start]
+        run_sets(self.kernel, values, stores, forcing, flow, at)
 
 
 def read_bounds(name: str, given: Any) -> tuple[float, float]:

@@ -78,10 +78,11 @@ def route(
     slow_lags, lags = min(math.ceil(longest), memory), min(math.ceil(2 * longest), memory)
     # The work table holds the slow ordinates, the quick ones, and all routed water in order.
     first = 3 * memory
-    for lag in range(memory):
+    for lag in range(lags):
         slow, quick = _ordinates(lag, x3, x4)
         store(work, lag, slow)
         store(work, memory + lag, quick)
+    for lag in range(memory):
         store(work, first - 1 - lag, load(stores, named + lag))
 
     level = load(stores, 1)

@@ -15,8 +15,8 @@ def floored(level: Lanes) -> Lanes:
 
 
 def _over_tanh(square: Lanes) -> Lanes:
-    """x / tanh(x), from the square of a usual demand x. Doubles are right to 1e-13."""
-    degree = 2 if square.single else 5
+    """x / tanh(x), from the square of a usual demand x. Doubles are right to 1e-11."""
+    degree = 2 if square.single else 4
     return approximate(lambda s: np.sqrt(s) / np.tanh(np.sqrt(s)), square, _USUAL_DEMAND**2, degree)
 
 

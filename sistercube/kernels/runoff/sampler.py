@@ -5,12 +5,9 @@ is the logit of that. The random numbers are drawn beforehand, so these loops ar
 """
 
 import math
-import threading
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import typeof, types
 
 from sistercube.kernels.jit import kernel, lean_kernel
 from sistercube.kernels.lanes import (
@@ -175,25 +172,6 @@ def advance(
         propose(chains.position, plan.moves[generation], plan.independent[generation], points)
         squared_errors(model, problem, points, errors)
         decide(chains, plan, generation, points, errors)
-
-
-_TABLE = types.float32[:, ::1]
-_MODEL = types.FunctionType(types.none(_TABLE, _TABLE, _TABLE, _TABLE, _TABLE))
-_compiled: set[Any] = set()
-_compiling = threading.Lock()
-
-
-def call_with_model(loop: Any, model: Callable[..., None], *arguments: Any) -> None:
-    """Call `squared_errors` or `advance`, which are compiled and cached once for all models.
-
-    The model goes in as a function pointer, which Numba does only for an explicit signature.
-    """
-    with _compiling:
-        if loop not in _compiled:
-            loop.compile((_MODEL, *map(typeof, arguments)))
-            loop.disable_compile()
-            _compiled.add(loop)
-    loop(model, *arguments)
 
 
 @kernel()
