@@ -34,7 +34,7 @@ def write_run(folder: Path, count: int) -> None:
     noise = da.random.default_rng(0).normal(size=(2, DAYS, count), chunks=(2, -1, STATIONS_A_CHUNK))
     centre, error = (xr.DataArray(values, coords) for values in noise)
     spread = xr.DataArray(norm.ppf(probabilities), {"quantile": probabilities})
-    bands = np.exp(centre + 0.3 * spread).transpose("time", "quantile", ...)
+    bands = np.exp((centre + 0.3 * spread).transpose("time", "quantile", ...))
     observed = np.exp(centre + error * xr.DataArray(rng.uniform(0.2, 0.5, count), dims="station"))
     prediction = xr.Dataset({"predictive_quantile": bands, "observed": observed})
     prediction.coords["latitude"] = ("station", rng.uniform(36, 60, count))

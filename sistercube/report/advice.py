@@ -13,7 +13,8 @@ from sistercube.report.findings import MUCH_EXTRAPOLATED, Assessment, Finding, e
 from sistercube.report.run_files import Run
 
 _ENOUGH_YEARS = 5
-_ENOUGH_GAUGES = 10
+#: So many gauges are worth pooling; fewer will do where that is the only way to bands for some.
+_ENOUGH_GAUGES, _FEWEST_GAUGES = 10, 5
 _REASONS = {
     "forecast": "uses the ensemble's spread, and learns across neighbouring lead times",
     "regional": "learns from all gauges together, and gives bands where there is none",
@@ -35,20 +36,20 @@ def suggest_error_model(prediction: xr.Dataset, fit: xr.Dataset) -> Suggestion |
     """The error model that suits a run's input, unless the run used it already."""
     settings = json.loads(prediction.attrs.get("settings", "{}"))
     trained = np.ravel(fit["n_observed"].values) if "n_observed" in fit else np.zeros(0)
+    gauges_needed = _ENOUGH_GAUGES if trained.all() else _FEWEST_GAUGES
     trained = trained[trained > 0]
     bands = prediction["predictive_quantile"]
     if LEAD_TIME in bands.dims:
         name = "forecast"
-    elif (STATION in bands.dims or grid_dims(bands)) and len(trained) >= _ENOUGH_GAUGES:
+    elif (STATION in bands.dims or grid_dims(bands)) and len(trained) >= gauges_needed:
         name = "regional"
     else:
         name = "blend"
     step = Step.parse(settings.get("step") or "1 day")
     # The learners need some years to hold out, and more rows than a short monthly record has.
     too_short = len(trained) and np.median(trained) < max(2 * step.per_year, 300)
-    if settings.get("error_model") in (name, "forecast", "regional") or (
-        too_short and name != "forecast"
-    ):
+    is_used = settings.get("error_model") in (name, "forecast", "regional")
+    if is_used or (too_short and name != "forecast"):
         return None
     return Suggestion(name, _REASONS[name])
 

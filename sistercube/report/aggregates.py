@@ -18,7 +18,7 @@ from sistercube.plot.labels import axis_title, percent
 from sistercube.plot.scales import log_floor
 from sistercube.report.charts import Axis, Chart
 from sistercube.report.run_files import Problem, Run
-from sistercube.report.summary import Series
+from sistercube.report.series import Series
 
 #: A year's peak counts if so much of the year is there. A month's volume needs every step.
 _ENOUGH_OF_A_YEAR = 0.9

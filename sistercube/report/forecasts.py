@@ -13,7 +13,7 @@ from sistercube.cube.time import index_of, label
 from sistercube.plot.labels import axis_title, lead_axis, percent
 from sistercube.report.charts import Axis, Chart, tick_label
 from sistercube.report.run_files import Problem, Run, label_text
-from sistercube.report.summary import Series
+from sistercube.report.series import Series
 from sistercube.report.verdict import Verdict
 from sistercube.scores.distribution import median_of
 from sistercube.scores.inputs import time_index
@@ -95,8 +95,9 @@ def draw_fan(run: Run, problem: Problem) -> Fan:
     style = "observed small" if len(before) + len(hours) > 80 else "observed"
     chart.add_dots(np.r_[before, hours], np.r_[recent, series.observed], style, "observed")
 
-    columns = {"time": list(map(label, latest[TIME].values)), "lead": layout.leads, "low": low}
-    columns |= {"high": high, "median": median, "observed": series.observed, "chances": chances}
+    columns: dict[str, Any] = {"time": list(map(label, latest[TIME].values)), "lead": layout.leads}
+    columns |= {"low": low, "high": high, "median": median}
+    columns |= {"observed": series.observed, "chances": chances}
     rows = [
         {name: values[at] for name, values in columns.items()} for at in _range_ends(len(hours))
     ]

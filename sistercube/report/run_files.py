@@ -23,7 +23,8 @@ from sistercube.errors import InputError, Status
 from sistercube.method import findings
 from sistercube.plot.labels import readable_units
 from sistercube.plot.maps import grid_dims
-from sistercube.report.summary import Layout, Series, Summary, summarise
+from sistercube.report.series import Layout, Series
+from sistercube.report.summary import Summary, summarise
 from sistercube.report.verdict import Verdict
 from sistercube.storage.folder import open_run
 

@@ -10,101 +10,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import match_problems, match_time
-from sistercube.cube.forecasts import at_valid_times, lead_label
-from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, QUANTILE, TIME, describe, problem_dims
-from sistercube.cube.probabilities import intervals
+from sistercube.cube.names import describe
 from sistercube.cube.problems import Fields, Output, map_problems
-from sistercube.cube.time import is_dated, time_step, water_years
-from sistercube.report.verdict import Verdict, is_too_frequent, judge_band, sides_missed
-from sistercube.scores.coverage import FLOW_CLASSES, SEASONS, flow_classes, seasons
+from sistercube.report.series import Layout, Series
+from sistercube.report.verdict import (
+    FEWEST_STEPS,
+    Verdict,
+    is_too_frequent,
+    judge_band,
+    sides_missed,
+)
+from sistercube.scores.coverage import FLOW_CLASSES, SEASONS, flow_classes
 from sistercube.scores.distribution import median_of
-from sistercube.scores.inputs import level_position, scorable, time_index
 from sistercube.scores.intervals import BY_LEVEL, mean_scores
 
 #: The groups whose misses a summary counts.
 GROUPS = {"flow": FLOW_CLASSES, "season": SEASONS}
-FLAGS = ("in_sample", "extrapolated", "quality_flag")
 _GROUP_NAMES, _GROUP_COUNTS = (*FLOW_CLASSES, *SEASONS), ("count", "below", "above")
 _ERROR_RATE_OF_A_GROUP = 0.05 / len(_GROUP_NAMES)
 #: From this share of observations on the band's lower end, a river counts as dry.
 _DRY = 0.02
-
-
-class Layout:
-    """The steps and the quantiles that all problems of a prediction share.
-
-    The steps of forecasts are all lead times of the first issue, then those of the next.
-    """
-
-    def __init__(self, bands: xr.DataArray) -> None:
-        self.is_forecast = ISSUE_TIME in bands.dims
-        self.step_dims = (ISSUE_TIME, LEAD_TIME) if self.is_forecast else (TIME,)
-        self.dims = tuple(dim for dim in problem_dims(bands) if dim not in self.step_dims)
-        #: The times along the first of `step_dims`.
-        self.time = bands.get_index(self.step_dims[0])
-        self.step = time_step(self.time)
-        self.leads = list(map(lead_label, bands.indexes[LEAD_TIME])) if self.is_forecast else []
-        self.probabilities = bands[QUANTILE].values
-        self.ends = intervals(self.probabilities)
-        self.levels = self.ends[0]
-        #: The position of the band that the verdict is on; None if there is only a median.
-        self.main = level_position(self.levels) if len(self.levels) else None
-        self.level = np.nan if self.main is None else float(self.levels[self.main])
-        #: For each way to group the steps: the groups' names, and each step's group.
-        self.groupings: dict[str, tuple[Sequence[str], np.ndarray]] = {}
-        self.valid_times = valid = time_index(bands[TIME].transpose(*self.step_dims).values)
-        if is_dated(self.time):
-            years, year = np.unique(water_years(valid, 1), return_inverse=True)
-            self.groupings = {
-                "season": (SEASONS, seasons(valid)),
-                "year": ([*map(str, years)], year),
-            }
-
-    def years(self, count: float) -> float:
-        """How many years so many steps make; NaN if time is undated."""
-        if not is_dated(self.time):
-            return np.nan
-        if self.step and self.is_forecast:  # An archive may hold only a season of each year.
-            per_issue = (self.time[-1] - self.time[0]).days / 365.25 / (len(self.time) - 1)
-            return count / len(self.leads) * per_issue
-        return count / self.step.per_year if self.step else 0.0
-
-
-class Series:
-    """One problem's bands over (step, quantile), and its observations and flags over the steps."""
-
-    def __init__(
-        self,
-        predictive_quantile: np.ndarray,
-        observed: Any = np.nan,
-        in_sample: Any = False,
-        extrapolated: Any = False,
-        quality_flag: Any = 0,
-    ) -> None:
-        *shape, count = predictive_quantile.shape
-        self.bands = predictive_quantile.reshape(-1, count)
-        self.observed, self.in_sample, self.extrapolated, self.quality_flag = (
-            np.broadcast_to(np.transpose(values), shape[::-1]).T.ravel()
-            for values in (observed, in_sample, extrapolated, quality_flag)
-        )
-        self.observed = np.where(np.isfinite(self.observed), self.observed, np.nan)
-        self.banded, self.scored = ~np.isnan(self.bands[:, 0]), scorable(self.bands, self.observed)
-
-    @staticmethod
-    def inputs(prediction: xr.Dataset, layout: Layout) -> dict[str, xr.DataArray]:
-        """The variables that a series is made from, with their steps first."""
-        names = [n for n in ("predictive_quantile", "observed", *FLAGS) if n in prediction]
-        order = (*layout.step_dims, ...)
-        return {name: prediction[name].transpose(*order, missing_dims="ignore") for name in names}
-
-    def main_band(self, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-        """The two ends of the band that the verdict is on; NaN if there is none."""
-        if layout.main is None:
-            return self.bands[:, 0] * np.nan, self.bands[:, 0] * np.nan
-        return self.bands[:, layout.ends[1][layout.main]], self.bands[
-            :, layout.ends[2][layout.main]
-        ]
 
 
 class Group(NamedTuple):
@@ -135,7 +60,7 @@ class Summary(NamedTuple):
     chance_low: Any = np.nan
     chance_high: Any = np.nan
     n_independent: Any = np.nan
-    #: Steps with a band, and how many of them were observed or have each of `FLAGS`.
+    #: Steps with a band, and how many of them were observed or carry each flag.
     n_banded: Any = 0
     n_scored: Any = 0
     n_in_sample: Any = 0
@@ -196,20 +121,12 @@ class Summary(NamedTuple):
         return {kind: found for kind, found in groups.items() if found}
 
 
-def summarise(prediction: xr.Dataset, observed: xr.DataArray | None = None) -> xr.Dataset:
-    """Each problem's `verdict`, and its `summary` over `figure`; lazy if any input is.
+def summarise(prediction: xr.Dataset) -> xr.Dataset:
+    """Each problem's `verdict`, and its `summary` over `figure`; lazy if the prediction is.
 
-    The lead times of forecasts are judged together. By default the observations are those that
-    the prediction holds.
+    The prediction holds its observations. The lead times of forecasts are judged together.
     """
-    bands = prediction["predictive_quantile"]
-    layout, names = Layout(bands), ("the observations", "the prediction")
-    if observed is not None:
-        align = at_valid_times if layout.is_forecast else match_time
-        observed = align(
-            match_problems(observed, bands, *names, layout.dims), bands, *names, overlap=False
-        )
-        prediction = prediction.assign(observed=observed.variable)
+    layout = Layout(prediction["predictive_quantile"])
     labels = Summary.labels(layout)
     result = map_problems(
         partial(_summarise, layout=layout),
@@ -255,11 +172,8 @@ def summarise_series(series: Series, layout: Layout) -> Summary:
 
 def _verify(series: Series, layout: Layout) -> dict[str, Any]:
     """The fields of a summary that take observations."""
-    steps = (
-        series.observed,
-        *series.main_band(layout),
-        median_of(series.bands, layout.probabilities),
-    )
+    medians = median_of(series.bands, layout.probabilities)
+    steps = (series.observed, *series.main_band(layout), medians)
     observed, low, high, median = (values[series.scored] for values in steps)
     years, tail = layout.years(len(observed)), (1 - layout.level) / 2
     below, above = sides_missed(observed, low, high)
@@ -279,7 +193,9 @@ def _verify(series: Series, layout: Layout) -> dict[str, Any]:
         ),
         "dry": on_floor if on_floor >= _DRY else 0,
         "dry_missed": np.mean(below & (observed == 0)),
-        "errors_persist": len(over) > 30 and changes_side < 1.4 * over.mean() * (1 - over.mean()),
+        # Independent errors would change sides on 2 p (1 − p) of the steps.
+        "errors_persist": len(over) >= FEWEST_STEPS
+        and changes_side < 1.4 * over.mean() * (1 - over.mean()),
         "has_negative": observed.min() < 0,
         "group_counts": np.vstack([counts.get(kind, np.zeros((4, 3))) for kind in GROUPS]),
         "scores": np.array([scores[name] for name in BY_LEVEL]),

@@ -214,14 +214,11 @@ def misses(prediction: Prediction, observed: Any, *, level: float | None = None)
     labels = {dim: series[dim].values[where] for dim, where in zip(dims, found, strict=True)}
     when = pairs.labels.variable.set_dims(dict(zip(dims, value.shape, strict=True))).values[found]
     issues = labels.pop(TIME)
+    if is_forecast(prediction) and pairs.labels.name == TIME:
+        labels = {ISSUE_TIME: issues, **labels}
     return pd.DataFrame(
         {
             str(pairs.labels.name): when,
-            **(
-                {ISSUE_TIME: issues}
-                if is_forecast(prediction) and pairs.labels.name == TIME
-                else {}
-            ),
             **labels,
             "level": levels[at],
             "observed": value[found],

@@ -147,6 +147,7 @@ def test_volumes_and_peaks_are_those_of_the_traces(prediction_of, report_of):
         ({}, "blend", 2000, None),
         ({}, "quantile", 400, None),
         ({"station": range(3)}, "knn", 2000, "blend"),
+        ({"station": range(6)}, "blend", [0] + [2000] * 5, "regional"),
         ({"station": range(30)}, "blend", 2000, "regional"),
         ({"station": range(30)}, "regional", 2000, None),
         ({"lead_time": pd.to_timedelta([1, 2], "D")}, "blend", 200, "forecast"),
@@ -157,7 +158,7 @@ def test_the_error_model_that_suits_the_input_is_named(
 ):
     prediction = prediction_of(xr.date_range("2001", periods=2), **labels)
     prediction.attrs["settings"] = json.dumps({"error_model": used, "step": "1 day"})
-    fit = xr.Dataset({"n_observed": xr.full_like(prediction["observed"][0], days)})
+    fit = xr.Dataset({"n_observed": xr.zeros_like(prediction["observed"][0]) + days})
     suggestion = suggest_error_model(prediction, fit)
     assert (suggestion and suggestion.name) == suggested
     assert suggested is None or f"--error-model {suggested}" in str(suggestion)
