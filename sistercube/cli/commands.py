@@ -157,6 +157,7 @@ def compare(
         Path | None, typer.Option(metavar="DIR", help="Write comparison.nc here.")
     ] = None,
     error_model: f.ErrorModels = None,
+    config: f.Config = None,
     overwrite: f.Overwrite = False,
 ) -> None:
     """Find which error model suits a record.

@@ -33,7 +33,7 @@ def read_config(path: Path, parameters: Mapping[str, Any]) -> dict[str, Any]:
         if name not in parameters or name == "config":
             close = get_close_matches(name, list(parameters), 1)
             remedy = f"did you mean {close[0].replace('_', '-')!r}?" if close else "see --help"
-            raise InputError(f"{path} sets {key!r}, which is no flag of this command; {remedy}")
+            raise InputError(f"{path} sets {key!r}, which is no flag of sistercube run; {remedy}")
         if getattr(parameters[name], "is_flag", False):
             if not isinstance(value, bool):
                 raise InputError(f"{path} sets {key} to {value!r}; give true or false")

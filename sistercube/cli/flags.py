@@ -36,7 +36,15 @@ def _switch(name: str, text: str, heading: str | None = None) -> Any:
 
 def _take_defaults(context: typer.Context, path: Path | None) -> Path | None:
     if path is not None:
-        context.default_map = read_config(path, {str(p.name): p for p in context.command.params})
+        run = context.find_root().command.commands["run"]  # type: ignore[attr-defined]
+        settings = read_config(path, {str(p.name): p for p in run.params})
+        if context.command.name == "compare":  # It takes a run's file, and tries other choices.
+            settings.pop("out", None)
+            if "," not in settings.get("error_model", ""):
+                settings.pop("error_model", None)
+            else:
+                settings["error_model"] = [settings["error_model"]]
+        context.default_map = settings
     return path
 
 

@@ -65,6 +65,12 @@ def _number(value: Any, form: str = "#.4g") -> str:
     return format(float(value), ".0f" if 1000 <= abs(value) < 1e9 else form).rstrip(".")
 
 
+def _chance(value: float, least: float) -> str:
+    """Beyond the outermost quantiles, only a bound is known."""
+    at_end = [text for end, text in ((least, "<"), (1 - least, ">")) if np.isclose(value, end)]
+    return f"{at_end[0]}{value:.3g}" if at_end else _number(value, ".3f")
+
+
 def _percent(level: Any) -> str:
     return f"{100 * float(level):g} %"
 
@@ -82,6 +88,10 @@ def show_scores(scores: xr.Dataset) -> None:
     scores = scores.compute(scheduler="synchronous")
     if not scores["n_observed"].any():
         print("\nThe predicted period has no observations, so nothing was verified.")
+        if "hindcast_coverage" in scores and scores.sizes[LEVEL]:
+            past = scores["hindcast_coverage"].sel({LEVEL: 0.9}, method="nearest")
+            held = _number(100 * past.mean(), ".0f")
+            print(f"In past forecasts, the {_percent(past[LEVEL])} band held {held} % of the time.")
         return
     units = scores["width"].attrs.get("units")
     named = f" ({units})" if units else ""
@@ -193,7 +203,7 @@ def _show_bands(prediction: xr.Dataset) -> None:
         chances = prediction["exceedance_probability"].transpose(TIME, ...)
         header += [f"chance above {value:g}" for value in chances["threshold"].values]
         for row, own in zip(rows, chances.values, strict=True):
-            row += [_number(chance, ".3f") for chance in own]
+            row += [_chance(chance, float(bands[QUANTILE][0])) for chance in own]
     _table(header, rows)
 
 
@@ -202,11 +212,10 @@ def show_result(result: Result) -> None:
     fit, parameters = result.fit.dataset, result.parameters
     _show_periods(result.scores)
     n_sisters = json.loads(result.scores.attrs["settings"])["n_sisters"]
-    print(
-        f"\n{n_sisters} sisters. The error models were trained on "
-        f"{int(fit['n_observed'].sum())} observations; {int(fit['n_missing'].sum())} missing ones "
-        "were left out."
-    )
+    trained = f"The error models were trained on {int(fit['n_observed'].sum())} observations"
+    missing = 0 if ISSUE_TIME in fit.dims else int(fit["n_missing"].sum())
+    left_out = f"; {missing} missing ones were left out" * bool(missing)
+    print(f"\n{n_sisters} sisters. {trained}{left_out}.")
     if (
         parameters is not None
         and "r_hat" in parameters.coords

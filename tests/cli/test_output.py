@@ -24,6 +24,7 @@ def test_a_run_writes_the_settings_that_repeat_it_and_names_a_better_error_model
     assert "--error-model blend" in first.out.splitlines()[-1]
     os.chdir("a")
     assert cli("run --config settings.toml --out ../b").status == 0
+    assert "linear" in cli("compare --config settings.toml --error-model quantile,linear").out
     xr.testing.assert_equal(xr.load_dataset("prediction.nc"), xr.load_dataset("../b/prediction.nc"))
 
 
