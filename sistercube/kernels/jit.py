@@ -4,7 +4,9 @@ This is the only file that leans on what Numba does not document. Each such use 
 a release lacks it, kernels compile more slowly or less sociably, and give the same answers.
 """
 
+import hashlib
 import logging
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -36,8 +38,12 @@ def kernel(**options: Any) -> Decorator:
         except RuntimeError:  # No folder that Numba tries for its cache can be written.
             return kernel(**options | {"cache": False})(function)
         if options["cache"]:
-            with suppress(AttributeError):
+            with suppress(AttributeError, OSError):
                 compiled._cache = _SharedCache(compiled._cache, function)
+                # Numba notices a change in the kernel's own file, but not in those that it calls.
+                if imported := _imported_code(Path(function.__code__.co_filename)):
+                    index = compiled._cache._cache_file
+                    index._source_stamp = index._source_stamp, imported
         return compiled
 
     return compile_
@@ -60,6 +66,16 @@ def _if_known(**options: bool) -> dict[str, bool]:
     except ImportError:
         return {}
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+@cache
+def _imported_code(file: Path) -> str:
+    """A digest of the kernel modules that a file imports, and of theirs; empty if there is none."""
+    digests = ""
+    for name in re.findall(rb"^from sistercube\.kernels\.(?!jit )(\S+)", file.read_bytes(), re.M):
+        module = Path(__file__).parent.joinpath(*name.decode().split(".")).with_suffix(".py")
+        digests += hashlib.sha256(module.read_bytes() + _imported_code(module).encode()).hexdigest()
+    return digests
 
 
 class _SharedCache:

@@ -2,6 +2,7 @@ import errno
 import importlib.util
 import subprocess
 import sys
+from pathlib import Path
 
 import numba.core.caching
 import numpy as np
@@ -55,11 +56,22 @@ def test_a_full_disk_under_the_cache_fails_nothing(load, monkeypatch, caplog):
 def test_a_damaged_cache_is_compiled_again(load):
     twice = load()
     twice(np.array([3.0]))
-    files = list(jit.Path(twice.stats.cache_path).glob("sample*.nb?"))
+    files = list(Path(twice.stats.cache_path).glob("sample*.nb?"))
     for file in files:
         file.write_bytes(file.read_bytes()[:20])
     assert files
     assert load()(np.array([3.0])) == 6
+
+
+def test_a_change_in_an_imported_kernel_module_empties_the_cache(load, monkeypatch):
+    assert jit._imported_code(Path(jit.__file__).parent / "quantile/solving.py")
+    hits = []
+    for digest in ("old", "old", "new"):
+        monkeypatch.setattr(jit, "_imported_code", lambda file, digest=digest: digest)
+        twice = load()
+        twice(np.array([3.0]))
+        hits.append(sum(twice.stats.cache_hits.values()))
+    assert hits == [0, 1, 0]
 
 
 def test_kernels_work_without_what_numba_does_not_document(load, monkeypatch):
