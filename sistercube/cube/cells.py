@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.chunks import CHUNK_BYTES
-from sistercube.cube.names import STATION, TIME, Cube
+from sistercube.cube.names import STATION, TIME, Cube, describe
 from sistercube.errors import InputError, Status
 
 #: The coordinate of a grid that names the gauge in each cell, and is empty elsewhere.
@@ -42,6 +42,14 @@ def gauged_cells(observed: xr.DataArray, axes: Sequence[Hashable]) -> Cells:
     if not len(labels):
         raise InputError("too few gauges: no cell of the grid has observations", Status.NO_DATA)
     return cells_at(axes, found, labels)
+
+
+def name_gauges(grid: xr.Dataset, cells: Cells) -> xr.Dataset:
+    """The grid with the coordinate `gauge`, which names these cells."""
+    names = np.full([grid.sizes[dim] for dim in cells], "", object)
+    labels = next(iter(cells.values()))[STATION].values.astype(str)
+    names[tuple(own.values for own in cells.values())] = labels
+    return grid.assign_coords({GAUGE: (tuple(cells), names, describe("the gauge in this cell"))})
 
 
 def take_cells(cube: Cube, cells: Cells) -> Cube:

@@ -10,11 +10,12 @@ import xarray as xr
 
 from sistercube.cube.align import match_problems, positions
 from sistercube.cube.arrays import as_array
-from sistercube.cube.cells import gauged_cells, take_cells
+from sistercube.cube.cells import GAUGE, gauged_cells, take_cells
 from sistercube.cube.execution import inside_task
 from sistercube.cube.faults import problem_name
 from sistercube.cube.grids import horizontal_axes
 from sistercube.cube.names import LEVEL, SISTER, STATION, TIME, describe, is_lazy, problem_dims
+from sistercube.cube.places import position_names
 from sistercube.cube.probabilities import intervals
 from sistercube.cube.problems import Input, Output, first_outcome, map_problems
 from sistercube.cube.seeds import key, repetition_labels
@@ -190,26 +191,39 @@ class _Held:
 def station_positions(fit: xr.Dataset, places: xr.DataArray | xr.Dataset) -> xr.DataArray:
     """Which of the fit's stations each place is; −1 for a place that it has never seen.
 
-    A station is known by its label, and a cell by the fit's coordinates of the grid's dimensions.
+    A station is known by its label, and a cell by its gauge's name or by its place on the axes.
     """
     count = fit.sizes.get(STATION, 1)
     if STATION in places.coords and STATION in fit.coords:
         wanted, held = (pd.Index(np.atleast_1d(c[STATION].values)) for c in (places, fit))
         found = positions(wanted, held, "the fit").reshape(places[STATION].shape)
         return xr.DataArray(found, dims=places[STATION].dims)
-    grid = [d for d in places.indexes if d in fit.coords and fit[d].dims == (STATION,)]
-    if len(grid) < 2:
+    if GAUGE in places.coords and STATION in fit.coords:
+        names, held = places[GAUGE], pd.Index(np.atleast_1d(fit[STATION].values).astype(str))
+        found = held.get_indexer(pd.Index(names.values.ravel())).reshape(names.shape)
+        return xr.DataArray(found, dims=names.dims)
+    axes = position_names(places)
+    if (
+        STATION in places.dims
+        or not axes
+        or any(dim not in fit.coords or fit[dim].dims != (STATION,) for dim in axes)
+    ):
         unlabelled = STATION not in fit.coords and places.sizes.get(STATION, 1) == count
         if unlabelled and STATION in places.dims:
             return xr.DataArray(np.arange(count), dims=STATION)
         return xr.DataArray(0 if unlabelled else -1)
+    # A single cell has its axes as scalars.
+    along = [pd.Index(np.atleast_1d(places[dim].values)) for dim in axes]
     cells = np.array(
-        [positions(pd.Index(fit[d].values), places.indexes[d], "the grid") for d in grid]
+        [
+            positions(pd.Index(fit[d].values), own, "the grid")
+            for d, own in zip(axes, along, strict=True)
+        ]
     )
     on_grid = (cells >= 0).all(axis=0)
-    found = np.full([places.sizes[dim] for dim in grid], -1)
+    found = np.full([len(own) for own in along], -1)
     found[tuple(cells[:, on_grid])] = np.flatnonzero(on_grid)
-    return xr.DataArray(found, dims=grid)
+    return xr.DataArray(found, dims=axes).squeeze([dim for dim in axes if dim not in places.dims])
 
 
 def localise_fit(

@@ -118,6 +118,8 @@ def network_inputs(state: State, values: np.ndarray, attributes: np.ndarray) -> 
 
 def is_unlike_training(state: State, attributes: np.ndarray, design: Design) -> bool:
     """Whether an attribute is unknown or well beyond the gauges', or their combination is new."""
+    if np.isnan(attributes[design.attributes.index(TYPICAL_FLOW)]):
+        return False  # A masked cell, which gets no band.
     margin = _MARGIN + _MARGIN_OF_FEW / state["n_gauges"]
     ends = state["attribute_quantile"][:, [0, -1]]
     for name, value, (low, high) in zip(design.attributes, attributes, ends, strict=True):

@@ -95,8 +95,10 @@ class Regional(PooledModel):
         if not np.isnan(state["station_attribute"]).all():
             attributes = state["station_attribute"]
         is_gauged = bool(state["rows"] > 0)
-        unlike = not is_gauged and inputs.is_unlike_training(
-            _part(UNGAUGED, state), attributes, design
+        unlike = (
+            not is_gauged
+            and UNGAUGED in self.parts
+            and inputs.is_unlike_training(_part(UNGAUGED, state), attributes, design)
         )
         flags = {"gauged": is_gauged, "unlike_training": unlike}
         return {**state, "station_attribute": attributes, **flags}
