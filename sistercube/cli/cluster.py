@@ -19,6 +19,7 @@ _CONNECT_SECONDS = 5
 # so there is nothing to balance, and their routine checks would cost more than the run's own work.
 _QUIET = {
     "distributed.worker.profile.enabled": False,
+    "distributed.client.scheduler-info-interval": "60s",
     "distributed.admin.tick.interval": "1s",
     "distributed.admin.system-monitor.interval": "10s",
     "distributed.worker.memory.monitor-interval": "500ms",

@@ -79,11 +79,11 @@ class ClusterWatch:
         self._staffed = time.monotonic()
         self._had_workers = False
 
-    def workers(self) -> dict[str, int]:
-        """The number of threads of each worker, by address."""
+    def workers(self, rarely: bool = False) -> dict[str, int]:
+        """The number of threads of each worker, by address. It may be a moment old."""
         if self.client.status != "running":
             raise self.lost()
-        if time.monotonic() - self._polled > _POLL_SECONDS:
+        if time.monotonic() - self._polled > _POLL_SECONDS * (4 if rarely else 1):
             try:
                 self._threads = self.client.nthreads(callback_timeout=self.limit)
             except (OSError, RuntimeError, futures.CancelledError):

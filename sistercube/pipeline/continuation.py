@@ -8,6 +8,7 @@ import xarray as xr
 
 from sistercube.cube.align import dated_like, match_problems, match_time, positions
 from sistercube.cube.arrays import as_dataset
+from sistercube.cube.chunks import CHUNK_BYTES
 from sistercube.cube.execution import compute
 from sistercube.cube.names import (
     ISSUE_TIME,
@@ -84,6 +85,8 @@ def _new_record(
 ) -> xr.Dataset:
     """The new input with the saved record's layout and variables, in its units."""
     new = as_dataset(data, "the record")
+    if ISSUE_TIME in saved.dims and not _has_forecast(new):
+        new = _with_latest_issue(new, saved)
     if options.model is None:
         remedy = "the run was made from sisters, so name their columns with --column sister=GLOB"
         require(new, SISTERS, "sisters", remedy)
@@ -115,6 +118,22 @@ def _new_record(
         if units is not None:
             new[name].attrs = {**old.attrs, "units": units}
     return new
+
+
+def _has_forecast(new: xr.Dataset) -> bool:
+    """Whether any member has a value. An archive is not read to find out."""
+    members = new.get(SISTERS)
+    return members is not None and (members.nbytes > CHUNK_BYTES or bool(members.notnull().any()))
+
+
+def _with_latest_issue(new: xr.Dataset, saved: xr.Dataset) -> xr.Dataset:
+    """On a day without a forecast, the last one is predicted again with the new observations."""
+    gauge = new.drop_vars([SISTERS, ISSUE_TIME, LEAD_TIME, SISTER], errors="ignore")
+    latest = saved.drop_dims(TIME).isel({ISSUE_TIME: [-1]}).reset_coords(drop=True)
+    latest = match_problems(latest, gauge, "the run", "the new input")
+    issued = label(latest.indexes[ISSUE_TIME][0])
+    warn(f"the input holds no new forecast, so the bands are still those issued on {issued}")
+    return gauge.merge(latest, compat="override")
 
 
 def _blank_series(new: xr.Dataset, saved: xr.Dataset) -> xr.DataArray:

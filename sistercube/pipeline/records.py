@@ -65,13 +65,11 @@ def prepare_record(
 
 def repair_and_aggregate(record: xr.Dataset, options: Options) -> xr.Dataset:
     """The record at the step that was asked for, with its forcing mended if that was."""
-    if ISSUE_TIME in record.dims:
-        if options.step is not None:
-            raise InputError(
-                "step (--step) does not apply to forecasts by time of issue; leave it out, and "
-                "aggregate their lead times beforehand"
-            )
-        return record
+    if ISSUE_TIME in record.dims:  # Beside forecasts, only the gauge has a time step.
+        if options.step is None or TIME not in record.dims:
+            return record
+        gauge = aggregate(record.drop_dims([ISSUE_TIME, LEAD_TIME]), options.step)
+        return record.drop_dims(TIME).merge(gauge, compat="override")
     if not options.repair:
         return aggregate(record, options.step)
     with computing_here():

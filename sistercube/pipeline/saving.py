@@ -5,12 +5,13 @@ import uuid
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import xarray as xr
 
 from sistercube.cube.checks import whole_number
-from sistercube.cube.names import TIME, listing
+from sistercube.cube.names import TIME, is_lazy, listing
 from sistercube.errors import InputError
 from sistercube.pipeline.batches import Groups, RunContext, Workers, batch_dims
 from sistercube.pipeline.tables import write_prediction, write_scores
@@ -102,9 +103,13 @@ def write_run(
     with replacing_run(folder, overwrite=overwrite) as staging, ThreadPoolExecutor(1) as aside:
         staging, on_workers = staging.absolute(), None
         if context is not None and "zarr" in files.formats:
-            on_workers = Workers(context.client, context.input_files, staging).map
-        # The tables take about as long as the other files, and can have a core of their own.
-        tables = aside.submit(_write_tables, bands, datasets["scores"], staging, files.formats)
+            on_workers = Workers(context.client, context.input_files, staging, wait=False).map
+        tables = partial(_write_tables, bands, datasets["scores"], staging, files.formats)
+        # They can have a core of their own, unless they must read NetCDF, which is not thread-safe,
+        # or take too long to wait for after Ctrl-C.
+        observed = bands["observed"]
+        if context is not None and not is_lazy(observed) and observed.size < _MANY_VALUES // 10:
+            tables = partial(aside.submit(tables).result)
         for name, dataset in datasets.items():
             stamped = dataset.assign_attrs(stamp)
             if "zarr" in files.formats:
@@ -117,7 +122,7 @@ def write_run(
             from sistercube.report import write_report
 
             write_report(staging, map=on_workers or map)
-        tables.result()
+        tables()
 
 
 def _write_tables(

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import sistercube as sc
+from sistercube.pipeline import stages
 from tests.samples import PERIODS, QUICK, sister_record
 
 BANDS = "predictive_quantile"
@@ -136,3 +137,34 @@ def test_after_a_skipped_day_updating_still_knows_the_days_before():
     saved = sc.run(record.isel(time=slice(800)), **options)
     bands = saved.predict(record.isel(time=slice(801, None))).prediction[BANDS]
     xr.testing.assert_allclose(bands, unbroken[-99:])
+
+
+def test_carrying_on_simulates_only_from_the_saved_state(record, result, tmp_path, monkeypatch):
+    saved = through_a_folder(
+        sc.run(record.sel(time=slice("2007-11")), **QUICK, **PERIODS), tmp_path
+    )
+    lengths, simulate = [], stages.simulate_with_state
+
+    def counting(model, parameters, data, **options):
+        lengths.append(data.sizes["time"])
+        return simulate(model, parameters, data, **options)
+
+    monkeypatch.setattr(stages, "simulate_with_state", counting)
+    later = saved.predict(record.sel(time="2007-12"))
+    assert lengths[-1] < 31 + 450 < record.sizes["time"] / 5
+    expected = result.prediction[BANDS].sel(time="2007-12")
+    xr.testing.assert_allclose(later.prediction[BANDS], expected)
+    earlier = {"period": ["calibrate", "train"]}
+    xr.testing.assert_allclose(later.scores["nse"].sel(earlier), result.scores["nse"].sel(earlier))
+
+    wetter = record.copy(deep=True)  # A revision from before the state must not be ignored.
+    wetter["precipitation"].loc["2006-06"] += 5
+    revised = saved.predict(wetter.sel(time=slice("2006-06", None))).prediction[BANDS]
+    unbroken = sc.run(wetter, **QUICK, **PERIODS).prediction[BANDS]
+    xr.testing.assert_allclose(revised, unbroken.sel(time=revised["time"]))
+
+
+def test_revised_observations_count_and_are_not_taken_for_another_unit(record, result):
+    new = record.sel(time=slice("2007-12-29", None))
+    new["observed"] = new["observed"] * xr.DataArray([1, 1, 1 / 50], dims="time")
+    np.testing.assert_array_equal(result.predict(new).prediction["observed"], new["observed"])

@@ -94,6 +94,19 @@ def test_without_a_gauge_file_the_saved_observations_serve(archive, past):
     xr.testing.assert_allclose(past.predict(today).prediction[BANDS], expected[BANDS])
 
 
+@pytest.mark.parametrize("members", ["absent", "blank"])
+def test_a_day_without_a_forecast_predicts_the_last_one_again(archive, past, members):
+    one = archive.sel(station=0, drop=True)
+    late = past.predict(one.sel(issue_time=["2002-07-03"], time=slice("2002-06")))
+    today = one.sel(issue_time=["2002-07-05"], time=slice("2002-07-01", "2002-07-05"))
+    today["sister_prediction"] = today["sister_prediction"] * np.nan
+    with pytest.warns(sc.SistercubeWarning, match="still those issued on 2002-07-03"):
+        again = late.predict(today[["observed"]] if members == "absent" else today)
+    on_time = past.predict(one.sel(issue_time=["2002-07-03"]))
+    xr.testing.assert_allclose(again.prediction[BANDS], on_time.prediction[BANDS])
+    assert not np.allclose(late.prediction[BANDS], on_time.prediction[BANDS])
+
+
 @pytest.mark.parametrize("flags", ["--out today", "--out run --overwrite"])
 def test_running_twice_changes_nothing(archive, past, tmp_path, monkeypatch, flags):
     monkeypatch.chdir(tmp_path)
@@ -128,3 +141,10 @@ def test_compare_ranks_error_models_for_each_lead_time(archive):
     models = {"updated": {"error_model": "forecast", "update": 1}, "plain": "forecast"}
     found = sc.compare(archive.sel(station=0), train=":2002-05", error_models=models, levels=[0.8])
     assert found["rank"].sel(error_model="updated").values.tolist() == [1, 1]
+
+
+def test_a_finer_gauge_is_aggregated_to_the_forecasts_days(archive, past):
+    known = archive.sel(issue_time=slice("2002-06"), time=slice("2002-06"), station=0, drop=True)
+    hours = pd.date_range("2000", "2002-06-30 12:00", freq="12h")
+    found = sc.run(known.reindex(time=hours, method="ffill"), step="daily", train=TRAIN, **OPTIONS)
+    xr.testing.assert_allclose(found.prediction[BANDS], past.prediction[BANDS])

@@ -56,6 +56,7 @@ def test_zarr_regions_hold_what_a_run_in_memory_gives_and_every_command_takes_th
 
     assert main(f"run past.nc {flags} --resume".split()) == 3
     assert main(["report", "out"]) == 0
+    monkeypatch.setattr("sistercube.storage.folder._MOST_LOADED_BYTES", 0)  # As for a large run.
     assert main(["score", "out", "past.nc"]) == 0
     assert (
         main(["predict", "out", "new.nc", "--format", "zarr", "--no-report", "--out", "next"]) == 3

@@ -3,6 +3,7 @@
 A run is one such step or several. Whatever is done between two of them sees all the problems.
 """
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -152,7 +153,7 @@ def _files_behind(inputs: Groups, context: RunContext) -> list[Path]:
     encodings += [variable.encoding for group in lazy for variable in group.variables.values()]
     named = [path for own in encodings for path in (own.get("source"), *own.get("sources", ()))]
     paths = [*(context.input_files if lazy else ()), *filter(None, named)]
-    return sorted({Path(path).absolute() for path in paths if Path(path).exists()})
+    return [Path(path) for path in sorted(set(map(os.path.abspath, paths))) if os.path.exists(path)]
 
 
 def _assemble(

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import xarray as xr
+
 from sistercube.cube.chunks import CHUNK_BYTES
 from sistercube.cube.faults import problem_name
 from sistercube.cube.names import is_lazy
@@ -55,7 +57,7 @@ class BatchInputs:
         for name, group in inputs.items():
             held = sum(v.nbytes for v in group.variables.values() if v.chunks is None)
             if held <= CHUNK_BYTES // 4 or not set(group.dims) & set(cutting.whole):
-                once[name] = group
+                once[name] = _detached(group)
         self.reader = _Reader(once, cutting.block)
 
     def order(self, place: Place, access: Access, save: bool = False) -> _Order:
@@ -67,13 +69,21 @@ class BatchInputs:
             if is_lazy(group) and not readable:
                 sent |= load(select({name: group}, place))
             elif name not in self.reader.inputs:
-                sent |= select({name: group}, place)
+                sent[name] = _detached(group.isel(place, missing_dims="ignore"))
         return _Order(place, sent, save)
 
     def name(self, place: Place) -> str:
         """The problems of a place in words."""
         first = problem_name(self.inputs["record"], {d: span.start for d, span in place.items()})
         return first + (f" with the {count_of(place) - 1} after it" * (count_of(place) > 1))
+
+
+def _detached(group: xr.Dataset) -> xr.Dataset:
+    """Read what xarray has left in a file without Dask, which a worker would open unchecked."""
+    for variable in group.variables.values():
+        if variable.chunks is None:
+            variable.load()
+    return group
 
 
 def _survey(solver: BlockSolver, reader: _Reader, order: _Order) -> Spans:

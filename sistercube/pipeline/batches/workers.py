@@ -82,13 +82,15 @@ class Workers:
     client: Any = None
     files: Sequence[Path] = ()
     folder: Path | None = None
+    #: Whether to wait for a cluster that has no workers. If not, this process does the work.
+    wait: bool = True
 
     def do(self, work: Work, items: Sequence[Any]) -> None:
         """Do all the items."""
-        if self.client is not None and items:
+        if items and self.client is not None and (self.wait or ClusterWatch(self.client).workers()):
             # A folder of the same name on another disk will not have this file.
             with self._marker() as marker:
-                needs = _Needs(tuple(self.files), marker and marker.name)
+                needs = _Needs(tuple(map(str, self.files)), marker and marker.name)
                 items = _Dispatcher(self.client, work, items, needs).run()
         calls = (partial(_call, work.function, work.argument(item, Access())) for item in items)
         tasks = (dask.delayed(call, traverse=False, pure=False)() for call in calls)
@@ -140,38 +142,46 @@ def _call_pickled(function: Callable[[Any], Any], argument: bytes) -> Any:
 class _Needs:
     """The files that a worker must have, unchanged, to read the input and to write the output."""
 
-    files: tuple[Path, ...]
+    files: tuple[str, ...]
     marker: str | None
 
-    def _stamps(self) -> tuple[tuple[Path, tuple[int, ...]], ...]:
-        files = (p for path in self.files for p in (path, *sorted(path.rglob("*"))) if p.is_file())
-        stats = ((path, path.stat()) for path in files)
-        return tuple((p, (s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns)) for p, s in stats)
+    def _stamps(self) -> tuple[tuple[Any, ...], ...]:
+        """Each file's path and what the disk knows of it, for those within a folder too."""
+        paths = []
+        for path in self.files:
+            within = (os.path.join(at, name) for at, _, names in os.walk(path) for name in names)
+            paths += [path] if os.path.isfile(path) else sorted(within)
+        stats = zip(paths, map(os.stat, paths), strict=True)
+        return tuple((p, s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for p, s in stats)
 
     def identity(self) -> str:
         """Equal on two machines only if they see the very same files."""
-        return hashlib.sha256(repr(self._stamps()).encode(errors="replace")).hexdigest()
+        return hashlib.sha256(ascii(self._stamps()).encode()).hexdigest()
 
     def content(self) -> str:
         """Equal for true copies too, but all of the files must be read."""
         return _digest(self._stamps())
 
     def look(self, identity: str) -> tuple[str | None, bool]:
-        """On a worker: its files' digest unless they are the same, and if it has the folder."""
+        """On a worker: its files' digest, and whether it can write to the folder.
+
+        The digest is None if they are the very same files, and empty if some are absent.
+        """
         marker = self.marker
         has_folder = marker is None or (
             os.path.exists(marker) and os.access(os.path.dirname(marker), os.W_OK)
         )
         if self.identity() == identity:
             return None, has_folder
-        return self.content() if all(path.exists() for path in self.files) else "", has_folder
+        readable = all(os.access(path, os.R_OK) for path in self.files)
+        return self.content() if readable else "", has_folder
 
 
 @lru_cache(maxsize=1)
-def _digest(stamps: tuple[tuple[Path, tuple[int, ...]], ...]) -> str:
+def _digest(stamps: tuple[tuple[Any, ...], ...]) -> str:
     digest = hashlib.sha256()
-    for path, _ in stamps:
-        with path.open("rb") as file:
+    for path, *_ in stamps:
+        with open(path, "rb") as file:
             digest.update(os.fsencode(path) + hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()
 
@@ -243,7 +253,7 @@ class _Dispatcher:
 
     def _take_stock(self) -> dict[str, int]:
         """Check the workers that have joined, and take back the items of those that have left."""
-        threads = self.watch.workers()
+        threads = self.watch.workers(rarely=bool(self.usable))
         for address in self.seen - set(threads):
             self._forget(address)
         for address in set(threads) - self.seen:
@@ -262,7 +272,8 @@ class _Dispatcher:
         # While there is plenty to do, one more item waits at each worker, so that it never idles.
         ahead = len(self.waiting) > 2 * sum(threads.values())
         free = sorted(set(self.usable) - reserved, key=busy.__getitem__)
-        for address in free[: len(self.retries)]:
+        # Retries come last: one of them may cost more workers, which need not come back.
+        for address in [] if self.waiting else free[: len(self.retries)]:
             free.remove(address)
             if not busy[address]:
                 self._start(address, self.retries.popleft(), is_retry=True)
