@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from sistercube.method.traces import bands
     from sistercube.pipeline import Result, load_run, run
     from sistercube.pipeline.comparison import compare
+    from sistercube.pipeline.gauges import at_gauges
     from sistercube.readers import read
     from sistercube.scores import (
         coverage_by,
@@ -41,6 +42,7 @@ __all__ = [
     "Result",
     "SistercubeWarning",
     "__version__",
+    "at_gauges",
     "bands",
     "baselines",
     "blueprint",
@@ -72,6 +74,7 @@ __all__ = [
 
 _SUBMODULES = ("baselines", "paper", "plot", "toy")
 _HOMES = {
+    "pipeline.gauges": ("at_gauges",),
     "method.traces": ("bands",),
     "storage.netcdf": ("save",),
     "error_models": ("ErrorModel",),
