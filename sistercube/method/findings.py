@@ -69,7 +69,7 @@ _CODES: dict[str, tuple[Flag, str]] = {
     "sister_spike": (
         Flag.JUNK_SISTER,
         "the sister {sister!r} is {value:g}{unit} at {time}, far from the other sisters and from "
-        "all of the training ({steps} such steps). Correct it, or make it NaN",
+        "all of the training ({steps} such). Correct it, or make it NaN",
     ),
     "sister_scale": (
         Flag.JUNK_SISTER,

@@ -29,7 +29,6 @@ from sistercube.cube.problems import (
     Fields,
     Input,
     Output,
-    first_fault,
     first_outcome,
     map_problems,
     over_chunks,
@@ -106,40 +105,15 @@ def predict(
         trained=matched.sister_moments if settings.shared_error_quantiles else None,
     )
     _check_in_memory(data, totals)
-    steps: list[Any] = [data.outcome, facts, totals.dataset]
-    summary = summarise_prediction(
-        data,
-        settings,
-        matched,
-        totals,
-        status=_status(steps),
-        observed=None if settings.update else _unused_observations(observed, data, settings),
-        problems=problems,
-    )
-    steps.append(summary)
+    unused = None if settings.update else _unused_observations(observed, data, settings)
+    summary = summarise_prediction(data, settings, matched, totals, unused, problems)
     if cubes:
         data = replace(data, sisters=_chunked(data.sisters, len(settings.quantiles)))
+    variables = _predict_quantiles(data, settings, matched, totals.mean, summary, combine, cubes)
 
-    tasks = Predictor(settings, data.axis)
-    inputs: dict[str, Input] = {"sisters": data.sisters, "data": data.fields(facts)}
-    if settings.shared_error_quantiles:
-        steps.append(_share_errors(tasks, data, matched, totals, summary, _status(steps)))
-        inputs["shared"] = steps[-1]["shared"]
-    else:
-        inputs |= {"state": matched.state, "sister_rows": facts.get("sister_rows")}
     own = data.sisters.isel(data.own_steps)
-    variables: dict[Any, xr.Variable] = {}
-    if cubes:
-        problem = Fields(Problem, **inputs, status=_status(steps))
-        variables |= _cubes(tasks, problem, own.variable, summary["dry_probability"], problems)
-    problem = Fields(Problem, **inputs, status=_early_status(facts, settings))
-    steps.append(_sum_over_sisters(tasks, problem, own.sizes[TIME], problems, combine))
-    bands = _average(tasks, steps[-1], totals.mean.isel(data.own_steps), summary, facts, steps)
-
     flags = settings.error_model.flags if isinstance(settings.error_model, PooledModel) else {}
-    variables |= {name: bands.variables[name] for name in bands.data_vars}
     variables |= {name: facts[name].variable for name in ("training_maximum", *flags)}
-    variables |= {name: array.variable for name, array in first_outcome(*steps, bands).items()}
     variables |= {"in_sample": _in_sample(facts, own), "findings": summary["findings"].variable}
     coords: dict[Any, Any] = {
         **({SISTER: own[SISTER].variable} if cubes else {}),
@@ -151,6 +125,38 @@ def predict(
     attrs = {"title": "sistercube prediction", "settings": settings.to_json(), "combine": combine}
     prediction = in_order(xr.Dataset(variables, coords, attrs))
     return describe_prediction(prediction, settings, own.sizes[SISTER])
+
+
+def _predict_quantiles(
+    data: PeriodData,
+    settings: Settings,
+    fit: MatchedFit,
+    mean: xr.DataArray,
+    summary: xr.Dataset,
+    combine: str,
+    cubes: bool,
+) -> dict[Any, xr.Variable]:
+    """The bands with their series and outcome, and the cubes if they are wanted."""
+    tasks, facts = Predictor(settings, data.axis), fit.facts
+    problems = problem_dims(summary["status"])
+    outcome = {name: summary[name] for name in ("status", "message")}
+    inputs: dict[str, Input] = {"sisters": data.sisters, "data": data.fields(facts)}
+    if settings.shared_error_quantiles:
+        shared = _share_errors(tasks, data, fit, mean, summary)
+        inputs["shared"], outcome = shared["shared"], first_outcome(summary, shared)
+    else:
+        inputs |= {"state": fit.state, "sister_rows": facts.get("sister_rows")}
+    variables: dict[Any, xr.Variable] = {}
+    if cubes:
+        problem = Fields(Problem, **inputs, status=outcome["status"])
+        sisters = data.sisters.variable.isel(data.own_steps)
+        variables |= _cubes(tasks, problem, sisters, summary["dry_probability"], problems)
+    problem = Fields(Problem, **inputs, status=_early_status(facts, settings))
+    sums = _sum_over_sisters(tasks, problem, summary.sizes[TIME], problems, combine)
+    outcome = first_outcome(outcome, sums)
+    bands = _average(tasks, sums, mean.isel(data.own_steps), summary, facts, outcome["status"])
+    variables |= {name: bands.variables[name] for name in bands.data_vars}
+    return variables | {n: array.variable for n, array in first_outcome(outcome, bands).items()}
 
 
 def check_combine(combine: str, settings: Settings) -> None:
@@ -169,10 +175,6 @@ def describe_prediction(prediction: xr.Dataset, settings: Settings, n_sisters: i
         variable = prediction.variables[name]
         variable.attrs, variable.encoding = dict(attrs.get(str(name), variable.attrs)), {}
     return prediction
-
-
-def _status(steps: Sequence[Any]) -> xr.DataArray:
-    return first_fault(*(step["status"] for step in steps))
 
 
 def _early_status(facts: xr.Dataset, settings: Settings) -> xr.DataArray:
@@ -249,20 +251,23 @@ def _share_errors(
     tasks: Predictor,
     data: PeriodData,
     fit: MatchedFit,
-    totals: SisterSummary,
+    mean: xr.DataArray,
     summary: xr.Dataset,
-    status: xr.DataArray,
 ) -> xr.Dataset:
     """Predict once from the mean sister, for an error model that is too costly for each."""
     restored = summary["restored"].rename({ALL_STEPS: TIME}).expand_dims(SISTER)
     problem = Fields(
-        Problem, sisters=restored, data=data.fields(fit.facts), state=fit.state, status=status
+        Problem,
+        sisters=restored,
+        data=data.fields(fit.facts),
+        state=fit.state,
+        status=summary["status"],
     )
     steps = len(data.axis.time)
     sizes = {QUANTILE: len(tasks.settings.quantiles), _OWN_STEPS: steps - data.axis.first}
     return map_problems(
         tasks.share_errors,
-        {"problem": problem, "mean": totals.mean},
+        {"problem": problem, "mean": mean},
         {"shared": Output(sizes)},
         problems=problem_dims(summary["status"]),
         explain=True,
@@ -318,7 +323,7 @@ def _average(
     mean: xr.DataArray,
     summary: xr.Dataset,
     facts: xr.Dataset,
-    steps: Sequence[Any],
+    status: xr.DataArray,
 ) -> xr.Dataset:
     """The bands, and the series that go with them."""
     series = {TIME: mean.sizes[TIME]}
@@ -332,7 +337,7 @@ def _average(
             "floor": facts["floor"],
             "lowest": facts["sister_minimum"],
             "highest": facts["sister_maximum"],
-            "status": _status(steps),
+            "status": status,
             "findings": summary["findings"],
         },
         {

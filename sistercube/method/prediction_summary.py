@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.names import TIME
-from sistercube.cube.problems import Output, map_problems
+from sistercube.cube.problems import Output, first_outcome, map_problems
 from sistercube.error_models.updating import MOST_OVERDUE, is_error_predictor, latest_known
 from sistercube.errors import Status
 from sistercube.method import findings
 from sistercube.method.dry import DRY_LAYOUT, dry_probability
-from sistercube.method.findings import Flag
+from sistercube.method.findings import Finding, Flag
 from sistercube.method.inputs import PeriodData, ProblemData, TimeAxis
 from sistercube.method.matching import MatchedFit
 from sistercube.method.mean_sister import SisterSummary, SisterSums
@@ -33,23 +33,23 @@ def summarise_prediction(
     settings: Settings,
     fit: MatchedFit,
     sisters: SisterSummary,
-    *,
-    status: xr.DataArray,
     observed: xr.DataArray | None,
     problems: Sequence[str],
 ) -> xr.Dataset:
     """Each problem's `findings`, `quality_flag`, `dry_probability` and `restored` mean sister.
 
+    The `status` and `message` cover all that came before.
     ``observed`` are observations that are only looked over, as the fit does not update.
     """
     facts, steps = fit.facts, len(data.axis.time)
     own = {TIME: steps - data.axis.first}
+    outcome = first_outcome(data.outcome, facts, sisters.dataset)
     summary = map_problems(
         _Summariser(settings, data.axis, data.labels, fit.absent),
         {
             "data": data.fields(facts),
             "sisters": sisters.fields(),
-            "status": status,
+            "status": outcome["status"],
             "observed": data.observed if observed is None else observed,
             "floor": facts["floor"],
             "dry_state": {name: facts[name] for name in DRY_LAYOUT if name in facts},
@@ -66,8 +66,9 @@ def summarise_prediction(
         problems=problems,
         explain=True,
     )
-    told = findings.with_warnings(summary["findings"], "predict", settings.units)
-    return summary.assign(findings=told.variable)
+    added = first_outcome(outcome, summary)
+    added["findings"] = findings.with_warnings(summary["findings"], "predict", settings.units)
+    return summary.assign({name: array.variable for name, array in added.items()})
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,6 @@ class _Summariser:
         mean = _restored(sisters, known, floor) if settings.shared_error_quantiles else sisters.mean
         found = self._screen(mean, observed, data, sisters, trained, known)
         earlier = findings.decode(in_training)
-        if any(finding.flag == Flag.SHORT_TRAINING for finding in earlier):
-            found = [one for one in found if one[0].flag != Flag.SHORT_TRAINING]
         found = [one for one in found if not _is_known(one[0], earlier)]
         dry = dry_probability(dry_state, dry_predictors(mean, data, axis, settings))
         return {
@@ -141,10 +140,15 @@ class _Summariser:
         return found
 
 
-def _is_known(finding: findings.Finding, in_training: Sequence[findings.Finding]) -> bool:
-    """Whether the training has told of this junk sister already."""
+def _is_known(finding: Finding, in_training: Sequence[Finding]) -> bool:
+    """Whether the training has told of it already, and flags every step for it."""
+    if finding.flag == Flag.SHORT_TRAINING:
+        return any(one.flag == Flag.SHORT_TRAINING for one in in_training)
+    if finding.flag != Flag.JUNK_SISTER or finding.code == "sister_spike":
+        return False
+    # A sister that was junk then has no sound moments to be compared with.
     junk = [one.values["sister"] for one in in_training if one.flag == Flag.JUNK_SISTER]
-    return finding.flag == Flag.JUNK_SISTER and finding.values["sister"] in junk
+    return finding.values["sister"] in junk
 
 
 def _restored(sisters: SisterSums, usual: Usual, floor: float) -> np.ndarray:

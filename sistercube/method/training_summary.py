@@ -93,13 +93,13 @@ def summarise_training(
     sisters = summarise_sisters(
         data.sisters, problems, skip=first["status"] != Status.OK, wanted=wanted, observed=observed
     )
-    steps = (data.outcome, first, sisters.dataset)
+    stages = (data.outcome, first, sisters.dataset)
     facts = map_problems(
         tasks.summarise_errors,
         {
             "data": data.fields(first),
             "sisters": sisters.fields(),
-            "status": first_fault(*(step["status"] for step in steps)),
+            "status": first_fault(*(stage["status"] for stage in stages)),
         },
         FACTS,
         problems=problems,
@@ -109,7 +109,7 @@ def summarise_training(
     moments = sisters.dataset["moments"].variable[:, KEPT]
     added = {
         **{name: first.variables[name] for name in ("offset", "covariate_mean")},
-        **{name: array.variable for name, array in first_outcome(*steps, facts).items()},
+        **{name: array.variable for name, array in first_outcome(*stages, facts).items()},
         "sister_moment": xr.Variable((SISTER, MOMENT, *moments.dims[2:]), moments.data),
         "findings": findings.with_warnings(facts["findings"], "train", settings.units).variable,
     }

@@ -84,7 +84,7 @@ def test_a_sisters_spike_flags_its_step_alone():
     assert list(flagged(prediction, ~Flag(0))) == ["2006-05-06"]
 
 
-@pytest.mark.parametrize("value", [99999, -999, -99, 80])
+@pytest.mark.parametrize("value", [99999, -999, -1, 80])
 def test_an_absurd_observation_is_named_and_kept(value):
     faulty = changed(OBSERVED, "2004-06-15", value)
     prediction, (said,) = outcome(observed=faulty, error_model="linear")

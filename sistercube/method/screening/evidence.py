@@ -89,7 +89,7 @@ class Usual(NamedTuple):
     month_high: float = np.nan
     year_low: float = np.nan
     year_high: float = np.nan
-    # Its largest fall from one step to the next as a ratio, and its longest run of equal values.
+    # Its steepest fall as a ratio, and its longest run of equal values.
     steepest_fall: float = np.nan
     longest_run: float = np.nan
 

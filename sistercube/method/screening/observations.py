@@ -42,7 +42,8 @@ def absurd_in_training(evidence: Evidence) -> list[Found]:
         explained = np.fmax(neighbours, _largest_near(sister, range(-3, 4)) - median)
         absurd |= observed - median > _LONE * np.fmax(explained, flood)
     if not evidence.signed and min(ordered[rare], sister_low) >= 0:
-        absurd |= observed < -reach  # A code for missing values would cost the bands their floor.
+        # Even −1, as a code for missing values, would cost the bands their floor.
+        absurd |= observed < -(high or reach) / 4
     return _absurd(evidence, absurd, *value_range(observed[~absurd]))
 
 

@@ -86,8 +86,8 @@ def _sisters_beyond(evidence: Evidence, usual: Usual, size: float | None) -> lis
     sister = held = evidence.mean_sister
     side = np.zeros(len(sister))
     limits = _limits(usual, size)
-    for steps, (low, high) in zip(_windows(evidence).values(), limits, strict=True):
-        side = np.where(side, side, _side(_running_mean(held, steps), low, high, steps))
+    for window, (low, high) in zip(_windows(evidence).values(), limits, strict=True):
+        side = np.where(side, side, _side(_running_mean(held, window), low, high, window))
         held = np.clip(sister, *limits[0])  # So that one wild step does not make a wild month.
     falls = _falls(sister, size)
     fallen = falls > _FALL * usual.steepest_fall
@@ -101,7 +101,8 @@ def _sisters_beyond(evidence: Evidence, usual: Usual, size: float | None) -> lis
         # The change ends with a step back up of about its size. Later on, a flood might be one.
         first, steps = int(fallen.argmax()), np.arange(len(sister))
         month = slice(first, first + evidence.month)
-        back = np.flatnonzero(falls[month] * falls[first] < 1.5)
+        before = shifted(sister, 1)[month]
+        back = np.flatnonzero(sister[month] > np.abs(before) * falls[first] / 1.5)
         stretch = (steps >= first) & (steps < (first + back[0] if back.size else len(steps)))
     else:
         return []
@@ -123,10 +124,11 @@ def _limits(usual: Usual, size: float | None) -> list[tuple[float, float]]:
             limits.append((low - slack * margin.share * width, high + slack * margin.share * width))
             continue
         trickle = _TRICKLE * size
-        # A river whose flows vary much may also fall much further in a drought.
-        least = (low + trickle) / (slack * margin.down) - trickle
-        least = min(least, low * max(low / high, 0.01)) if margin is _YEAR else least
-        limits.append((least if least > 0 else -np.inf, high * slack * margin.up))
+        least, most = (low + trickle) / (slack * margin.down) - trickle, high * slack * margin.up
+        if margin is _YEAR:  # A river whose years differ much may have still drier and wetter ones.
+            spread = min(high / (low + trickle), 100)
+            least, most = min(least, low / spread), max(most, high * np.sqrt(spread))
+        limits.append((least if least > 0 else -np.inf, most))
     return limits
 
 
@@ -177,11 +179,11 @@ def _log(flow: np.ndarray | float, offset: float) -> np.ndarray:
 
 
 def _falls(sister: np.ndarray, size: float | None) -> np.ndarray:
-    """By what factor flows fall in each step. A river recedes smoothly."""
+    """By what factor each flow lies below the three before it. A recession is never abrupt."""
     if size is None:
         return np.full(len(sister), np.nan)
     flow = np.maximum(sister, 0) + 10 * _TRICKLE * size
-    return shifted(flow, 1) / flow
+    return np.minimum.reduce([shifted(flow, lag) for lag in (1, 2, 3)]) / flow
 
 
 def _running_mean(values: np.ndarray, steps: int) -> np.ndarray:

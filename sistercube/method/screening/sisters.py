@@ -1,6 +1,7 @@
 """Checks of each sister against the others, and against itself in training."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +19,21 @@ from sistercube.method.screening.evidence import Ensemble, Evidence, Found, Usua
 
 #: The moments that a fit keeps of each sister.
 KEPT = slice(MEAN, ROUGHNESS + 1)
-#: A sister may vary so many times more or less than the others: in training, and beyond that later.
-_RATIO_IN_TRAINING, _RATIO_LATER = 4.0, 2.5
-#: Its mean may differ from theirs by so many deviations.
-_SHIFT_IN_TRAINING, _SHIFT_LATER = 10.0, 1.5
 #: A spike lies so many times the observations' range from the other sisters.
 _SPIKE = 5.0
 #: Sisters stand in for the absent ones as they are, if their moments differ by less than this.
 _ALIKE = 0.05
+
+
+class _Tolerance(NamedTuple):
+    """By what ``ratio`` a sister's deviation may differ, and by how many deviations its mean."""
+
+    ratio: float
+    shift: float
+
+
+#: In training, models may differ much. Later, only a change against the others counts.
+_IN_TRAINING, _LATER = _Tolerance(4, 10), _Tolerance(2.5, 1.5)
 
 
 def missing_sisters(evidence: Evidence, ensemble: Ensemble) -> list[Found]:
@@ -106,7 +114,7 @@ def _spikes(evidence: Evidence, ensemble: Ensemble, usual: Usual) -> list[Found]
     width = np.maximum(usual.highest - usual.lowest, np.abs(others - usual.median))
     spike = np.abs(extreme - others) > _SPIKE * width
     typical = np.median(np.abs(extreme - others)[~np.isnan(others)]) if spike.any() else np.nan
-    if not typical < usual.deviation * _RATIO_IN_TRAINING or spike.sum() > evidence.month:
+    if not typical < usual.deviation * _IN_TRAINING.ratio or spike.sum() > evidence.month:
         return []
     sister = ensemble.labels[np.nanargmax(ensemble.moments[:, DEVIATION])]
     return [evidence.found("sister_spike", spike, sister=sister, value=extreme[spike.argmax()])]
@@ -116,48 +124,43 @@ def _unlike_the_others(
     evidence: Evidence, ensemble: Ensemble, usual: Usual, trained: np.ndarray | None
 ) -> list[Found]:
     """A sister whose moments stand out, once its own ways in training are allowed for."""
-    steps = ensemble.moments[:, COUNT].max()
-    own = ensemble.moments[:, KEPT]
-    later = trained is not None and not np.isnan(trained).all()
-    own = _as_usual(own, trained, usual) if trained is not None and later else own
-    compared = np.flatnonzero((ensemble.moments[:, COUNT] >= 0.8 * steps) & ~np.isnan(own[:, 1]))
-    if len(compared) < 2:
+    moments, steps = ensemble.moments, ensemble.moments[:, COUNT].max()
+    own, tolerance = moments[:, KEPT], _IN_TRAINING
+    if trained is not None and not np.isnan(trained).all():
+        own, tolerance = _as_usual(own, trained, usual), _LATER
+    compared = (moments[:, COUNT] >= 0.8 * steps) & ~np.isnan(own[:, 1])
+    if compared.sum() < 2:
         return []
-    own, moments, scale = own[compared], ensemble.moments[compared], _scale(ensemble.moments, usual)
-    mean, deviation, roughness = own.T
+    own, moments, labels = own[compared], moments[compared], ensemble.labels[compared]
     voters = own[:, :2]
     if len(own) == 2 and not np.isnan(usual.median):  # The training's observations break the tie.
         voters = np.vstack([voters, [usual.median, usual.deviation]])
-    usual_mean, usual_deviation = np.median(voters, axis=0)
-    ratio = _RATIO_LATER if later else _RATIO_IN_TRAINING
-    shift = _SHIFT_LATER if later else _SHIFT_IN_TRAINING
+    (mean, deviation), scale = np.median(voters, axis=0), _scale(moments, usual)
     # Sisters differ by any factor in a dry spell or over a few steps, and it does not matter.
-    lively = steps >= evidence.month and usual_deviation > scale / 2
-    size = np.fmax(max(scale, usual_deviation), abs(usual_mean - usual.sister_mean))
-    off = (deviation > ratio * max(usual_deviation, scale / 2)) | (
-        np.abs(mean - usual_mean) > shift * size
-    )
-    off |= lively & (deviation < usual_deviation / ratio)
-    if not evidence.signed and usual.lowest >= 0 and usual_mean > usual.sister_mean / 3:
-        off |= np.abs(moments[:, MEAN]) < np.median(moments[:, MEAN]) / 100
+    lively = steps >= evidence.month and deviation > scale / 2
 
-    def finding(code: str, which: np.ndarray, **values: np.ndarray | float) -> list[Found]:
-        k = which.argmax()
-        picked = {name: np.broadcast_to(value, len(which))[k] for name, value in values.items()}
-        period, sister = ~np.isnan(evidence.mean_sister), ensemble.labels[compared[k]]
-        return [evidence.found(code, period, sister=sister, **picked)]
+    def name(code: str, k: np.integer, **values: float) -> list[Found]:
+        return [evidence.found(code, ~np.isnan(evidence.mean_sister), sister=labels[k], **values)]
 
+    size = np.fmax(max(scale, deviation), abs(mean - usual.sister_mean))
+    off = np.abs(own[:, 0] - mean) > tolerance.shift * size
+    off |= own[:, 1] > tolerance.ratio * max(deviation, scale / 2)
+    off |= lively & (own[:, 1] < deviation / tolerance.ratio)
+    if not evidence.signed and usual.lowest >= 0 and mean > usual.sister_mean / 3:
+        off |= moments[:, MEAN] < np.median(moments[:, MEAN]) / 100
     if off.any():
-        rest = np.median(moments[~off] if not off.all() else moments, axis=0)
-        times = moments[:, DEVIATION] / rest[DEVIATION] if rest[DEVIATION] else 1.0
-        return finding("sister_scale", off, value=moments[:, MEAN], usual=rest[MEAN], ratio=times)
+        k, rest = off.argmax(), np.median(moments if off.all() else moments[~off], axis=0)
+        ratio = moments[k, DEVIATION] / rest[DEVIATION] if rest[DEVIATION] else 1.0
+        return name("sister_scale", k, value=moments[k, MEAN], usual=rest[MEAN], ratio=ratio)
+
     correlation = np.nan_to_num(moments[:, CORRELATION])
-    middle = np.sort(correlation)[len(correlation) // 2]
-    if lively and middle > 0.5 and (unrelated := correlation < middle / 3).any():
-        return finding("unrelated_sister", unrelated, value=correlation, usual=middle)
-    middle = np.sort(roughness)[(len(roughness) - 1) // 2]
-    if later and lively and middle > 0 and (noisy := roughness > ratio * middle).any():
-        return finding("noisy_sister", noisy, ratio=roughness / middle)
+    k, middle = correlation.argmin(), np.sort(correlation)[len(own) // 2]
+    if lively and middle > 0.5 and correlation[k] < middle / 3:
+        return name("unrelated_sister", k, value=correlation[k], usual=middle)
+
+    k, middle = np.nan_to_num(own[:, 2]).argmax(), np.sort(own[:, 2])[(len(own) - 1) // 2]
+    if tolerance is _LATER and lively and own[k, 2] > tolerance.ratio * middle > 0:
+        return name("noisy_sister", k, ratio=own[k, 2] / middle)
     return []
 
 
