@@ -42,6 +42,7 @@ class Page(NamedTuple):
     """A problem's packed markup and hydrograph, and what the overview takes from it."""
 
     html: str
+    row: str
     hydrographs: Sequence[Mapping[str, Any]]
     years: Sequence[Group]
     assessment: Assessment
@@ -111,13 +112,14 @@ def _make_pages(run: Run, plan: Plan, numbers: Sequence[int]) -> dict[int, Page]
 
 
 def _make_page(run: Run, plan: Plan, problem: Problem) -> Page:
+    rank = plan.ranks[problem.number]
     summary = summarise_series(problem.series, run.layout)
     groups = examine_groups(problem.series, run.layout) if summary.n_scored else {}
     assessment, is_drawn = (
         assess_one(run, summary, groups),
-        plan.ranks[problem.number] < plan.n_drawn,
+        rank < plan.n_drawn,
     )
-    traces = traces_of(run, problem) if plan.ranks[problem.number] < _MOST_TRACED else None
+    traces = traces_of(run, problem) if rank < _MOST_TRACED else None
     aggregates = [] if traces is None else draw_aggregates(run, problem, traces)
     html = render(
         "problem",
@@ -141,6 +143,9 @@ def _make_page(run: Run, plan: Plan, problem: Problem) -> Page:
     )
     return Page(
         pack(html.encode(errors="replace")),
+        render(
+            "row", rank=rank, name=run.name(problem.number), summary=summary, main=run.layout.main
+        ),
         pack_hydrographs(run, problem, plan.levels) if is_drawn else [],
         groups.get("year", ()),
         assessment,
@@ -165,7 +170,7 @@ def _render_report(run: Run, plan: Plan, pages: Sequence[Page]) -> str:
         span=span(run.layout.time) if len(run.layout.time) > 1 else label(run.layout.time[0]),
         assessment=assessment,
         advice=advise(run, assessment),
-        listed=list(plan.ranks),
+        listed=[page.row for page in pages],
         n_banded=np.count_nonzero(summaries.n_banded),
         n_drawn=plan.n_drawn,
         failures=failures,

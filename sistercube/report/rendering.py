@@ -10,7 +10,6 @@ from typing import Any
 from sistercube.plot.labels import percent
 from sistercube.report.charts import coverage_chart, tick_label
 from sistercube.report.findings import TONES
-from sistercube.report.verdict import Verdict
 
 _ASSETS = Path(__file__).parent / "assets"
 
@@ -71,7 +70,7 @@ def _environment() -> Any:
         lstrip_blocks=True,
         auto_reload=False,
     )
-    environment.globals.update(nan=math.nan, Verdict=Verdict)
+    environment.globals.update(nan=math.nan)
     environment.tests.update(finite=math.isfinite)
     environment.filters.update(
         level=percent,

@@ -53,6 +53,7 @@ class Run:
         bands = self.prediction["predictive_quantile"]
         self.layout = Layout(bands)
         self.sizes = {dim: bands.sizes[dim] for dim in self.layout.dims}
+        self._labels = {dim: bands.get_index(dim) for dim in self.sizes}
         self.has_many = max(self.sizes.values(), default=1) > 1
         #: Those of the bands.
         self.attrs = bands.attrs
@@ -108,7 +109,7 @@ class Run:
 
     def name(self, number: int) -> str:
         """A problem in words. A station whose label is text goes by that alone."""
-        labels = {d: self.prediction.get_index(d)[at] for d, at in self.place(number).items()}
+        labels = {d: self._labels[d][at] for d, at in self.place(number).items()}
         station = self.prediction.variables.get(STATION)
         if station is not None and not station.ndim:
             labels[STATION] = station.values.item()
