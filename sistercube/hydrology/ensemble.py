@@ -11,6 +11,7 @@ import xarray as xr
 from sistercube.cube.align import match_problems, positions
 from sistercube.cube.names import SISTER, SISTERS, TIME, describe, listing, problem_dims
 from sistercube.cube.problems import Output, map_problems
+from sistercube.cube.time import time_step
 from sistercube.errors import InputError, warn
 from sistercube.hydrology.forcing import Inputs
 from sistercube.hydrology.models import resolve_model
@@ -85,7 +86,7 @@ class Ensemble:
         flow.attrs = describe("sister prediction")
         units = self.record["observed"].attrs.get("units") if "observed" in self.record else None
         units = units or self.parameters.attrs.get("discharge_units")
-        return to_user_units(self.model, flow, units)
+        return to_user_units(self.model, flow, units, time_step(self.record))
 
 
 def runnable_sets(

@@ -108,12 +108,12 @@ def make_forecasts(
         years = other_years(time, last + 1, given.sizes[LEAD_TIME])
     _check_start(timetable, time, last, years)
     task = _Forecasting(model, last, _shuffled(years, time[last], seed), given.sizes[LEAD_TIME])
-    flow = ensemble.as_sisters(_run(task, ensemble, given, timetable["age"]))
+    flow = ensemble.as_sisters(with_valid_time(_run(task, ensemble, given, timetable["age"])))
     flags = {
         name: xr.Variable((ISSUE_TIME, *flag.dims[1:]), flag.data[last], flag.attrs)
         for name, flag in flags_of(ensemble, timetable).items()
     }
-    return with_valid_time(flow.assign_coords(flags | faults_of(ensemble, timetable)))
+    return flow.assign_coords(flags | faults_of(ensemble, timetable))
 
 
 def _keys(times: Any, step: Step) -> np.ndarray:
@@ -325,7 +325,7 @@ def _run(
 
     weather = {str(n): a.transpose(ISSUE_TIME, LEAD_TIME, ...) for n, a in given.items()}
     dims = problem_dims(*ensemble.inputs.values(), *ensemble.values.values(), given)
-    axes = {ISSUE_TIME: given[ISSUE_TIME].variable, LEAD_TIME: given[LEAD_TIME].variable}
+    axes: dict[Any, xr.Variable] = {dim: given[dim].variable for dim in (ISSUE_TIME, LEAD_TIME)}
     result = map_problems(
         task,
         {

@@ -7,7 +7,7 @@ import xarray as xr
 from sistercube.cube.arrays import as_array, as_dataset
 from sistercube.cube.checks import whole_number
 from sistercube.cube.names import FORCING, TIME, listing
-from sistercube.cube.time import MONTHLY, checked_time, is_dated, time_step
+from sistercube.cube.time import MONTHLY, Step, checked_time, is_dated, time_step
 from sistercube.cube.units import convert, parse
 from sistercube.errors import InputError
 from sistercube.hydrology.aggregation import STEPS
@@ -57,11 +57,13 @@ def model_inputs(model: Definition, record: xr.Dataset) -> dict[str, xr.DataArra
     return inputs
 
 
-def in_model_units(model: Definition, array: xr.DataArray) -> xr.DataArray:
+def in_model_units(
+    model: Definition, array: xr.DataArray, step: Step | None = None
+) -> xr.DataArray:
     """One of the inputs in mm per step or °C, if it is weather and the model has units."""
     if model.units is None or array.name not in FORCING:
         return array
-    depth = _spelling(model, array.attrs.get("units"), "mm")
+    depth = _spelling(model, array.attrs.get("units"), "mm", step)
     return convert(array, "degC" if array.name == "temperature" else depth)
 
 
@@ -80,11 +82,14 @@ def _check_step(model: Definition, record: xr.Dataset) -> None:
     )
 
 
-def _spelling(model: Definition, other: str | None, units: str) -> str:
+def _spelling(model: Definition, other: str | None, units: str, step: Step | None = None) -> str:
     """Spell "mm" (per step) so that converting it to or from ``other`` works without dates."""
     unit = None if other is None else parse(other)
-    per_step = unit is not None and unit.period is None
-    return STEPS[model.step][1] if model.step and units == "mm" and not per_step else units
+    if units != "mm" or (unit is not None and unit.period is None):
+        return units
+    if model.step is not None:
+        return STEPS[model.step][1]
+    return f"mm/{step.size}s" if unit and step and step.unit == "second" else units
 
 
 def to_model_units(model: Definition, observed: xr.DataArray) -> xr.DataArray:
@@ -94,9 +99,11 @@ def to_model_units(model: Definition, observed: xr.DataArray) -> xr.DataArray:
     return convert(observed, _spelling(model, observed.attrs.get("units"), model.units))
 
 
-def to_user_units(model: Definition, flow: xr.DataArray, units: str | None) -> xr.DataArray:
+def to_user_units(
+    model: Definition, flow: xr.DataArray, units: str | None, step: Step | None
+) -> xr.DataArray:
     """The model's discharge in the user's units, or in its own where those are unknown."""
     if model.units is None:
         return flow if units is None else flow.assign_attrs(units=units)
-    flow = flow.assign_attrs(units=_spelling(model, units, model.units))
+    flow = flow.assign_attrs(units=_spelling(model, units, model.units, step))
     return flow if units is None else convert(flow, units)

@@ -8,7 +8,13 @@ import xarray as xr
 
 from sistercube.cube.align import match_problems
 from sistercube.cube.arrays import as_dataset
-from sistercube.cube.forecasts import as_forecasts, is_forecast, lead_label, valid_times
+from sistercube.cube.forecasts import (
+    as_forecasts,
+    is_forecast,
+    lead_label,
+    valid_times,
+    with_valid_time,
+)
 from sistercube.cube.names import (
     ISSUE_TIME,
     LEAD_TIME,
@@ -66,9 +72,9 @@ def ensemble_weather(model: Definition, given: Any, record: xr.Dataset, issues: 
     inputs = {}
     for name in (name for name in model.inputs if name in arrays):
         array = match_problems(arrays[name], record, _WHAT, "the record", _places(arrays[name]))
-        inputs[name] = in_model_units(model, array.rename(name)).reset_coords(drop=True)
-        if model.units is not None and inputs[name].chunks is None:
-            _refuse_implausible(inputs[name], 365.25 / step.per_year)
+        array = in_model_units(model, with_valid_time(array).rename(name), step)
+        array = array.reset_coords(drop=True)
+        inputs[name] = array if model.units is None else _plausible(array, 365.25 / step.per_year)
     if lacking := [name for name in model.inputs if name not in inputs]:
         warn(f"the weather has no {' or '.join(lacking)}, so other years' is used")
     return xr.Dataset(inputs)
@@ -116,16 +122,20 @@ def _evaporation(temperature: xr.DataArray, record: xr.Dataset) -> xr.DataArray:
     return pet.assign_attrs(units="mm d-1")
 
 
-def _refuse_implausible(array: xr.DataArray, days: float) -> None:
+def _plausible(array: xr.DataArray, days: float) -> xr.DataArray:
+    """Refuse implausible weather or, if it is lazy, make it missing."""
     low, high = plausible_range(str(array.name), days)
-    wrong = ((array < min(low, -NEGATIVE_NOISE)) | (array > high)).values
+    wrong = (array < min(low, -NEGATIVE_NOISE)) | (array > high)
+    if array.chunks is not None:
+        return array.where(~wrong)
     if wrong.any():
-        one = array[tuple(np.argwhere(wrong)[0])]
+        one = array[tuple(np.argwhere(wrong.values)[0])]
         when = f"{lead_label(one[LEAD_TIME].values)} after {label(one[ISSUE_TIME].values[()])}"
         raise InputError(
             f"the weather's {array.name} is {one.item():g} at {when}, which cannot be; give its "
             f"unit with --units {array.name}=UNIT (attrs['units'] in Python), or mark it missing"
         )
+    return array
 
 
 def other_years(time: Any, first: np.ndarray, horizon: int) -> np.ndarray:

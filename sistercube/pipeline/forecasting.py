@@ -126,6 +126,7 @@ def _hindcasts_and_forecast(
     alone = not problem_dims(parameters)
     if alone:
         parameters, record = parameters.compute(), record.compute()
+        weather = None if weather is None else as_dataset(weather, "the weather").compute()
     ensemble = Ensemble.of(options.model, parameters, record)
     sisters = _from_last_known(make_forecasts(ensemble, None, horizon, weather, options.seed), time)
     if sisters.sizes[ISSUE_TIME] <= _FEWEST_PAST_ISSUES:

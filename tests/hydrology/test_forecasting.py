@@ -62,10 +62,11 @@ def test_weather_as_people_have_it_gives_the_same_forecast(relabel):
     np.testing.assert_allclose(sisters[2], onward(ISSUES[1], RAIN[2, 1], [2] * 4), atol=1e-8)
 
 
-def test_an_absent_member_is_missing_and_spoils_no_other():
+@pytest.mark.parametrize(("value", "lazy"), [(np.nan, False), (-999, True)])
+def test_an_absent_member_is_missing_and_spoils_no_other(value, lazy):
     weather = WEATHER.copy(deep=True)
-    weather["precipitation"][0, 0, 2] = np.nan
-    sisters = forecast("gr4j", TRUE, RECORD, weather=weather)
+    weather["precipitation"][0, 0, 2] = value
+    sisters = forecast("gr4j", TRUE, RECORD, weather=weather.chunk() if lazy else weather)
     assert np.argwhere(sisters.isnull().values).tolist() == [[0, 0, 2], [0, 0, 3]]
 
 
@@ -126,10 +127,12 @@ def test_a_model_of_ones_own_and_a_monthly_one_forecast_too():
     def bucket(precipitation, k):
         return lfilter([1 - k], [1, -k], precipitation)
 
-    own = sc.Model(bucket, {"k": (0, 1)}, ["precipitation"])
-    rain = np.append(RECORD["precipitation"], RAIN[0, 1])
-    sisters = forecast(own, {"k": 0.9}, RECORD, weather=WEATHER)
-    np.testing.assert_allclose(sisters[0, 1], bucket(rain, 0.9)[-4:])
+    own = sc.Model(bucket, {"k": (0, 1)}, ["precipitation"], units="mm")
+    rain = np.append(RECORD["precipitation"], RAIN[0, 1, 0])
+    record = RECORD.assign(observed=RECORD["observed"].assign_attrs(units="mm h-1"))
+    weather = WEATHER.assign(precipitation=WEATHER["precipitation"].assign_attrs(units="mm/d"))
+    sisters = forecast(own, {"k": 0.9}, record, weather=weather, horizon=1)
+    np.testing.assert_allclose(sisters[0, 1], bucket(rain, 0.9)[-1] / 24)
 
     months = to_monthly(RECORD.sel(time=slice("2004", None)))
     sisters = forecast("gr2m", {"x1": 300, "x2": 1}, months.isel(time=slice(15)), horizon=3)

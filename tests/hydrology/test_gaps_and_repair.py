@@ -48,7 +48,8 @@ def test_calibration_leaves_out_a_long_gap_and_the_warm_up_after_it(transform):
         record["observed"].loc[steps] = plain(RECORD.sel(time=steps))
     record["observed"].loc["2002-03-01":"2002-06-30"] = 9
     options = {"method": "perturb", "n_sisters": 1, "warmup": 30, "flow_transform": transform}
-    best = sc.sample_parameters("gr4j", record, **options)
+    with pytest.warns(sc.SistercubeWarning, match="calibration leaves out 122 steps"):
+        best = sc.sample_parameters("gr4j", record, **options)
     for name, value in TRUE.items():
         assert best[name].item() == pytest.approx(value, rel=1e-3)
 

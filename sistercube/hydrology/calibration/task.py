@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,7 @@ class Calibration:
             forced[steps] = warm[steps.start + self.check.warmup : steps.stop] = True
         used = self._counted_steps(observed, period & forced, warm, stretches)
         self._check_observations(observed, used)
+        self._warn_of_restarts(period, warm, stretches)
         if len(used) and self.model.units == "mm" and "precipitation" in inputs:
             runoff = observed[forced & np.isfinite(observed)].mean()
             _check_runoff(runoff, inputs["precipitation"][forced].mean(), self.units_known)
@@ -147,6 +149,18 @@ class Calibration:
             f"least {least}; choose another period= (--calibrate)",
             Status.TOO_FEW_OBSERVATIONS if len(used) else Status.NO_DATA,
         )
+
+    def _warn_of_restarts(
+        self, period: np.ndarray, warm: np.ndarray, stretches: list[slice]
+    ) -> None:
+        time = self.check.time
+        for before, after in pairwise(stretches):
+            if lost := np.sum((period & ~warm)[before.stop : after.stop]):
+                warn(
+                    f"the forcing has a long gap between {label(time[before.stop - 1])} and "
+                    f"{label(time[after.start])}. The model restarts after it, and calibration "
+                    f"leaves out {lost} steps of the gap and of a new warm-up"
+                )
 
     def _check_observations(self, observed: np.ndarray, used: np.ndarray) -> None:
         if not len(used):
