@@ -18,15 +18,19 @@ from sistercube.cli.forking import prepare_workers
 class GroupedHelp(TyperCommand):
     """A command whose --help lists the usual flags first, and the rest under headings."""
 
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        arguments = [p for p in self.get_params(ctx) if p.param_type_name == "argument"]
+        return ["[OPTIONS]", *(str(argument.metavar) for argument in arguments)]
+
     def format_options(self, ctx: Any, formatter: Any) -> None:
         rows: dict[str | None, list[tuple[str, str]]] = {"Arguments": []}
         rows |= {heading: [] for heading in f.HEADINGS}
         parameters = sorted(self.get_params(ctx), key=lambda p: p.name in ("config", "help"))
         for parameter in parameters:
-            is_argument = parameter.param_type_name == "argument"
-            heading = "Arguments" if is_argument else getattr(parameter, "rich_help_panel", None)
-            if (row := parameter.get_help_record(ctx)) is not None:
-                rows[heading].append(row)
+            if parameter.param_type_name == "argument":
+                rows["Arguments"].append((str(parameter.metavar), getattr(parameter, "help", "")))
+            elif (row := parameter.get_help_record(ctx)) is not None:
+                rows[getattr(parameter, "rich_help_panel", None)].append(row)
         for heading, own in rows.items():
             if own:
                 with formatter.section(heading or "Options"):
@@ -146,7 +150,7 @@ def run(
 
     \b
       sistercube run river.csv --model gr4j --error-model blend --out out
-      sistercube run simulations.csv --observed gauge.csv --error-model blend --out out
+      sistercube run simulations.csv --observed gauge.csv --out out
     """
 
 

@@ -12,7 +12,7 @@ _REPETITIONS = "In place of 50 for the toy experiments and 500 for the short one
 def reproduce(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")],
     experiments: Annotated[
-        list[str] | None, typer.Argument(metavar="EXPERIMENT", help=_EXPERIMENTS)
+        list[str] | None, typer.Argument(metavar="[EXPERIMENT...]", help=_EXPERIMENTS)
     ] = None,
     quick: Annotated[
         bool, typer.Option("--quick", help="A first look: few repetitions and no verdict.")
