@@ -101,8 +101,8 @@ _CODES: dict[str, tuple[Flag, str]] = {
     "extreme_level": (
         Flag.SHORT_TRAINING,
         "the level {levels} is too extreme for {steps} training observations: less than one is "
-        "expected beyond each end. Train on {fewest} at the very least, and better on {needed} or "
-        "more, or ask for lower levels (--levels)",
+        "expected beyond each end. Train on {needed} at the very least, or ask for lower levels "
+        "(--levels)",
     ),
     "short_training": (
         Flag.SHORT_TRAINING,

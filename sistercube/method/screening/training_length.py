@@ -22,9 +22,10 @@ def extreme_levels(evidence: Evidence, probabilities: np.ndarray) -> list[Found]
     spell = min(_spell(error[steps]), longest)
     for code, rows in (("extreme_level", fewest), ("short_training", spell * fewest)):
         if (count < rows).any():
-            named = ", ".join(f"{100 * level:g} %" for level in levels[count < rows])
-            needs = {"fewest": int(fewest[-1]), "needed": int(spell * fewest[-1])}
-            return [evidence.found(code, steps, levels=named, independent=count // spell, **needs)]
+            lowest, *higher = levels[count < rows]
+            named = f"{100 * lowest:g} %" + " and above" * bool(higher)
+            values = {"levels": named, "needed": rows[-1], "independent": count // spell}
+            return [evidence.found(code, steps, **values)]
     return []
 
 
