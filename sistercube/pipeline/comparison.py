@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sistercube.cube.execution import computing_here
 from sistercube.cube.folds import number_years, year_folds
 from sistercube.cube.forecasts import at_valid_times, issues_as_time
 from sistercube.cube.names import (
@@ -17,6 +18,7 @@ from sistercube.cube.names import (
     PERIODS,
     QUANTILE,
     SISTER,
+    SISTERS,
     TIME,
     describe,
     problem_dims,
@@ -25,11 +27,22 @@ from sistercube.cube.periods import Period, PeriodLike
 from sistercube.cube.problems import Output, map_problems
 from sistercube.cube.seeds import checked_seed
 from sistercube.cube.time import is_dated, water_years
+from sistercube.error_models.regional.model import GAUGED, UNGAUGED
 from sistercube.errors import InputError, Status, collecting_warnings
 from sistercube.kernels.pinball import pinball_loss
+from sistercube.method import findings
 from sistercube.pipeline.batches import Groups, RunContext, run_step
 from sistercube.pipeline.options import Options
 from sistercube.pipeline.records import prepare_record
+from sistercube.pipeline.region import (
+    computing_on,
+    find_gauges,
+    fit_region,
+    left_out_scores,
+    lend_parameters,
+    simulate_gauges,
+    with_parts,
+)
 from sistercube.pipeline.result import issue_warnings
 from sistercube.pipeline.running import sister_count
 from sistercube.pipeline.schedule import (
@@ -47,6 +60,8 @@ ERROR_MODEL = "error_model"
 _USUAL = ("quantile", "linear", "forest", "blend")
 _USUAL_FOR_FORECASTS = ("quantile", "linear", "forecast")
 _FOLDS = 4
+# The input groups that hold a candidate's held-out bands, where those were made beforehand.
+_TRIED = "tried "
 
 
 def compare(
@@ -84,7 +99,8 @@ def compare(
         Over `error_model` and the problems: the mean `quantile_score` over all probabilities, in
         the data's units; its `ratio` to the best; the `rank`; and the `p_value` of a test that it
         equals the best's (Diebold and Mariano). Over `level` too: `coverage`, `width` and
-        `interval_score`.
+        `interval_score`. With ``"regional"`` the problems are the gauges, and `left_out_coverage`,
+        `left_out_width` and `left_out_interval_score` tell how each would fare without its gauge.
 
     Examples
     --------
@@ -116,16 +132,22 @@ def compare_record(
     check_periods(record)
     usual = _USUAL_FOR_FORECASTS if ISSUE_TIME in record.dims else _USUAL
     candidates = _candidates(usual if error_models is None else error_models, options)
+    job, inputs = _CompareJob(options, candidates=candidates), {"record": record}
+    left_out: dict[str, xr.Variable] = {}
+    if any(own.regional for own in candidates.values()):
+        with collecting_warnings() as warnings:
+            inputs, left_out = _try_on_region(job, record, context)
+        context = replace(context, warnings=[*context.warnings, *warnings])
     outcome = run_step(
-        _CompareJob(options, candidates=candidates),
-        {"record": record},
+        job,
+        inputs,
         context,
         n_sisters=sister_count(record, options),
         calibrating=options.model is not None,
     )
     settings = json.dumps(options.recorded() | {ERROR_MODEL: list(candidates)})
     attrs = {"title": "sistercube comparison", "settings": settings, **context.provenance}
-    scores = outcome.groups["scores"].assign(message=outcome.message.variable)
+    scores = outcome.groups["scores"].assign(left_out | {"message": outcome.message.variable})
     return scores.assign_attrs(attrs), [*outcome.failures, *context.warnings, *outcome.warnings]
 
 
@@ -179,21 +201,19 @@ class _CompareJob(RunJob):
         return super().blank(inputs) | {"folds": one}
 
     def __call__(self, inputs: Groups, progress: Progress) -> Groups:
-        record, numbers = inputs["record"], inputs["folds"]["fold"].reset_coords(drop=True)
-        folds = [numbers == number for number in range(int(numbers.max()) + 1)]
-        if self.options.model is not None:
+        record, folds = inputs["record"], _masks_of(inputs["folds"])
+        if self.options.model is not None and "parameters" not in inputs:
             inputs = inputs | {"parameters": calibrate(record, self.options, progress)}
         sisters, _ = self.sisters(inputs, mask_of(record, "train"), progress)
         bands, statuses = [], []
         for name, options in self.candidates.items():
             progress(f"Trying {name}")
-            parts = [_held_out(sisters, record, fold, options) for fold in folds]
-            whole = xr.concat([part for part, _ in parts], "fold", join="outer")
-            bands.append(whole.max("fold", keep_attrs=True))
-            statuses += [status for _, status in parts]
+            tried = inputs.get(_TRIED + name) or _try(sisters, record, folds, options)
+            bands.append(tried["bands"].reset_coords(drop=True))
+            statuses.append(tried["status"].variable)
         if len({tuple(band[QUANTILE].values) for band in bands}) > 1:
             raise InputError("the error models must be compared at the same levels")
-        together = xr.concat(bands, ERROR_MODEL, join="exact", combine_attrs="override")
+        together = xr.concat(bands, ERROR_MODEL, join="outer", combine_attrs="override")
         together = together.assign_coords({ERROR_MODEL: list(self.candidates)})
         observed = record["observed"]
         if ISSUE_TIME in record.dims:
@@ -202,6 +222,50 @@ class _CompareJob(RunJob):
         worst = xr.Variable.concat(statuses, "try").max("try")
         scores["status"] = scores["status"].copy(data=worst.set_dims(scores["status"].sizes).data)
         return {"scores": scores.assign(train_period=period_texts(record, "train"))}
+
+
+def _masks_of(folds: xr.Dataset) -> list[xr.DataArray]:
+    numbers = folds["fold"].reset_coords(drop=True)
+    return [numbers == number for number in range(int(numbers.max()) + 1)]
+
+
+def _try(
+    sisters: xr.DataArray, record: xr.Dataset, folds: Sequence[xr.DataArray], options: Options
+) -> xr.Dataset:
+    """One candidate's held-out `bands` for all blocks, and each problem's worst `status`."""
+    parts = [_held_out(sisters, record, fold, options) for fold in folds]
+    whole = xr.concat([part for part, _ in parts], "fold", join="outer")
+    status = xr.Variable.concat([status for _, status in parts], "fold").max("fold")
+    return xr.Dataset({"bands": whole.max("fold", keep_attrs=True), "status": status})
+
+
+def _try_on_region(
+    job: _CompareJob, record: xr.Dataset, context: RunContext
+) -> tuple[Groups, dict[str, xr.Variable]]:
+    """Try the candidates that learn across stations, which need all the gauges at once.
+
+    Gives the inputs with which the job ranks them beside the others, at the gauges alone, and the
+    first one's scores of stations left out whole.
+    """
+    regional = {name: own for name, own in job.candidates.items() if own.regional}
+    options = next(iter(regional.values()))
+    _, gauges = find_gauges(record, options)
+    region = simulate_gauges(gauges, options, context, sister_count(record, options))
+    inputs = {"record": gauges}
+    if region.donors is not None:
+        with computing_here():
+            inputs["parameters"] = lend_parameters(region.donors, gauges).compute()
+    context.progress("Leaving stations out")
+    left_out = left_out_scores(fit_region(region, options, context, [UNGAUGED]), gauges)
+    with computing_here():
+        prepared = job.prepare({"record": region.gauges.compute()})
+    record, folds = prepared["record"], _masks_of(prepared["folds"])
+    for name, own in regional.items():
+        context.progress(f"Trying {name}")
+        with computing_on(context, record), findings.silenced():
+            tried = _try(record[SISTERS], record, folds, with_parts(own, [GAUGED]))
+            inputs[_TRIED + name] = tried.compute().reset_coords(drop=True)
+    return inputs, left_out
 
 
 def _along_time(array: xr.DataArray) -> xr.DataArray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.names import FORCING, ISSUE_TIME, LEAD_TIME, SISTERS, TIME, listing
+from sistercube.cube.names import FORCING, ISSUE_TIME, LEAD_TIME, SISTERS, STATION, TIME, listing
 from sistercube.error_models import ErrorModel, resolve_error_model
 from sistercube.errors import InputError
 from sistercube.hydrology import resolve_model, sample_parameters
@@ -75,6 +75,11 @@ class Options:
     def together(self) -> tuple[str, ...]:
         """The dimensions that the error model must see whole, for each station."""
         return (LEAD_TIME,) if LEAD_TIME in self.error_model().learns_across else ()
+
+    @property
+    def regional(self) -> bool:
+        """Whether the error model learns from all stations at once."""
+        return STATION in self.error_model().learns_across
 
     def recorded(self) -> dict[str, Any]:
         """The settings as plain values, for the files."""

@@ -30,6 +30,7 @@ from sistercube.hydrology.aggregation import aggregate
 from sistercube.hydrology.record import as_record
 from sistercube.hydrology.repair import repair_forcing
 from sistercube.method.inputs import named_covariates
+from sistercube.pipeline.gauges import put_gauges_in_grid
 from sistercube.pipeline.options import Options
 from sistercube.pipeline.schedule import with_periods
 
@@ -40,7 +41,7 @@ def prepare_record(
     """Check the input and the further keywords, and put all that a run reads in one record."""
     keywords = dict(keywords)
     covariates = keywords.pop("covariates", None)
-    record = as_dataset(data, "the record")
+    record = put_gauges_in_grid(as_dataset(data, "the record"), keywords.pop("gauges", None))
     _check_variables(record, options)
     options = options.with_keywords(keywords)
     if options.model is None and is_forecast(record[SISTERS]):

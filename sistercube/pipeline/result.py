@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.align import match_problems
+from sistercube.cube.arrays import as_dataset
 from sistercube.cube.chunks import HELD_BYTES
 from sistercube.cube.execution import computing_here
 from sistercube.cube.forecasts import with_valid_time
@@ -31,7 +32,15 @@ from sistercube.pipeline.continuation import (
     continuation_inputs,
     keep_failed_records,
 )
+from sistercube.pipeline.gauges import MATCHES, matches_of, put_known_gauges
+from sistercube.pipeline.new_places import (
+    has_new_places,
+    record_of_new_places,
+    saved_donors,
+    with_saved_coords,
+)
 from sistercube.pipeline.options import Options, checked_thresholds
+from sistercube.pipeline.region import left_out_scores, predict_places, state_for_workers
 from sistercube.pipeline.saving import Files, choose_formats, write_run
 from sistercube.pipeline.schedule import mask_of, parse_each, period_axis
 from sistercube.pipeline.stages import make_sisters, observed_attrs, predict_bands
@@ -95,6 +104,11 @@ class Result:
             cubes = self._data.cubes()
         variables = {name: cubes[name].variable for name in CUBES}
         return bands.assign(variables).assign_coords({SISTER: cubes[SISTER].variable})
+
+    @property
+    def gauges(self) -> xr.Dataset | None:
+        """For a grid with gauges: each one's cell, how well it matches, and why any was refused."""
+        return matches_of(self._data.record)
 
     def predict(
         self,
@@ -239,6 +253,7 @@ def make_result(
         )
     kept = groups["record"].copy()
     kept.attrs = {**attrs, "title": "what a sistercube run needs to be continued"}
+    kept.attrs |= {name: record.attrs[name] for name in (MATCHES,) if name in record.attrs}
     scores = groups["scores"].assign(message=_with_findings(outcome.message.variable, bands))
     scores = scores.assign_attrs(attrs, title="sistercube scores")
     cubes = partial(_cubes, groups, fitted, joined or record.copy, options)
@@ -294,13 +309,22 @@ def continue_run(
     thresholds = checked_thresholds(thresholds) or old.options.thresholds
     options = replace(old.options, repair=repair or old.options.repair, thresholds=thresholds)
     recorded |= {name: options.recorded()[name] for name in ("repair", "thresholds")}
+    data, whole_fit = put_known_gauges(as_dataset(data, "the record"), old.record), None
     saved = {"saved": old.record, "scores": earlier.scores, "fit": earlier.fit.dataset}
+    if options.regional:
+        if has_new_places(data, old.record):
+            return _predict_new_places(earlier, data, period, options, recorded, context)
+        data, whole_fit = (
+            with_saved_coords(data, old.record, earlier.fit),
+            state_for_workers(earlier.fit),
+        )
+        del saved["fit"]
     optional = {"parameters": earlier.parameters, "state": old.state}
     saved |= {name: group for name, group in optional.items() if group is not None}
     with collecting_warnings() as warnings:
         inputs = continuation_inputs(data, period, saved, options, settings)
     context = replace(context, warnings=[*context.warnings, *warnings])
-    job, record = ContinuationJob(options, settings), inputs["record"]
+    job, record = ContinuationJob(options, settings, whole_fit), inputs["record"]
     n_sisters = recorded["n_sisters"] = inputs.get("parameters", record).sizes[SISTER]
     outcome = run_step(job, inputs, context, n_sisters=n_sisters, calibrating=False)
 
@@ -318,8 +342,32 @@ def continue_run(
     known = inputs["saved"]["observed"]
     known = known.isel({d: 0 for d in known.dims if d not in record["observed"].dims}, drop=True)
     record = record.assign(observed=record["observed"].fillna(known))
-    fitted = Fit(inputs["fit"], settings)
+    fitted = earlier.fit if options.regional else Fit(inputs["fit"], settings)
+    groups["scores"].update(left_out_scores(fitted, groups["scores"]))
     return make_result(outcome, fitted, record, options, attrs, context, partial(job.join, inputs))
+
+
+def _predict_new_places(
+    earlier: Result,
+    data: xr.Dataset,
+    period: PeriodLike,
+    options: Options,
+    recorded: dict[str, Any],
+    context: RunContext,
+) -> Result:
+    """A regional run's bands at places that it never saw. Their input must bring its own past."""
+    fitted, donors = earlier.fit, None
+    with collecting_warnings() as warnings:
+        record = record_of_new_places(data, period, fitted, options)
+    if earlier.parameters is None:
+        recorded["n_sisters"] = record.sizes.get(SISTER, 1)
+    else:
+        donors = saved_donors(earlier.parameters, data_of(earlier).record, fitted, options.model)
+    context = replace(context, warnings=[*context.warnings, *warnings])
+    outcome = predict_places(record, fitted, donors, options, context, recorded["n_sisters"])
+    attrs = {n: v for n, v in earlier.scores.attrs.items() if n == "reading"}
+    attrs["settings"] = json.dumps(recorded)
+    return make_result(outcome, fitted, record, options, attrs, context)
 
 
 def save_run(
@@ -350,6 +398,10 @@ def save_run(
     if files.n_traces is not None:
         traces = result.traces(files.n_traces, data.options.seed)
         datasets["traces"] = traces.to_dataset().assign_attrs(title="sistercube traces")
+    if result.gauges is not None:
+        files = replace(
+            files, texts={**files.texts, "gauges.csv": result.gauges.to_pandas().to_csv()}
+        )
     write_run(datasets, bands, folder, files, overwrite=overwrite, context=context)
 
 

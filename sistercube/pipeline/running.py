@@ -17,6 +17,7 @@ from sistercube.method.settings import Settings
 from sistercube.pipeline.batches import Outcome, RunContext, run_step
 from sistercube.pipeline.options import Options, checked_thresholds
 from sistercube.pipeline.records import prepare_record
+from sistercube.pipeline.region import run_region
 from sistercube.pipeline.result import Result, issue_warnings, make_result
 from sistercube.pipeline.schedule import check_periods
 from sistercube.pipeline.stages import RunJob
@@ -39,6 +40,7 @@ def run(
     combine: str = "quantiles",
     repair: bool = False,
     thresholds: float | Sequence[float] | None = None,
+    gauges: xr.Dataset | None = None,
     progress: bool = False,
     **fit_options: Any,
 ) -> Result:
@@ -71,6 +73,8 @@ def run(
         Fill short gaps and replace implausible values in the forcing, and list each in a warning.
     thresholds
         Values in the data's units. The prediction gains the `exceedance_probability` of each.
+    gauges
+        Observations at stations, if ``data`` is a grid. They are put in cells as by `at_gauges`.
     progress
         Show a progress bar.
     **fit_options
@@ -90,7 +94,8 @@ def run(
         model, checked_seed(seed), step, combine, repair, checked_thresholds(thresholds)
     )
     with collecting_warnings() as earlier:
-        record, options = prepare_record(data, periods, options, sampling | fit_options)
+        keywords = sampling | fit_options | {"gauges": gauges}
+        record, options = prepare_record(data, periods, options, keywords)
     given = {name: text for name, text in periods.items() if isinstance(text, str | list)}
     named = {**given, **options.recorded()}
     named["step"] = named.pop("aggregate")
@@ -112,6 +117,9 @@ def sister_count(record: xr.Dataset, options: Options) -> int:
 def run_record(record: xr.Dataset, options: Options, context: RunContext) -> Result:
     """Do the work of `run` on a prepared record, without issuing its warnings."""
     check_periods(record)
+    if options.regional:
+        outcome, context = run_region(record, options, context, sister_count(record, options))
+        return finish_run(outcome, record, options, context)
     outcome = run_step(
         RunJob(options),
         {"record": record},

@@ -73,7 +73,8 @@ def choose_formats(given: str | Iterable[str] | None) -> frozenset[str]:
 
 def advise_on_formats(record: xr.Dataset, formats: frozenset[str]) -> str | None:
     """What to tell someone who is about to write a large run from one process."""
-    count = math.prod(record.sizes[dim] for dim in batch_dims(record))
+    largest = max(record.data_vars, key=lambda name: record[name].size)
+    count = math.prod(record.sizes[dim] for dim in batch_dims(record[[largest]]))
     if "zarr" in formats or (
         count < _MANY_STATIONS and count * record.sizes.get(TIME, 1) < _MANY_VALUES
     ):

@@ -12,6 +12,7 @@ from sistercube.cube.time import DAILY, MONTHLY, span, time_step
 from sistercube.cube.units import convert
 from sistercube.errors import InputError, warn
 from sistercube.hydrology.aggregation import aggregate
+from sistercube.pipeline.gauges import put_known_gauges
 from sistercube.pipeline.records import require
 from sistercube.scores import score
 
@@ -27,6 +28,7 @@ def score_prediction(prediction: xr.Dataset, record: xr.Dataset) -> xr.Dataset:
     """
     if QUANTILE not in getattr(prediction.get("predictive_quantile"), "dims", ()):
         raise InputError("the prediction has no predictive_quantile; give a run's prediction.nc")
+    record = put_known_gauges(record, prediction)
     require(record, "observed", "observations", "name them with --column observed=NAME")
     if TIME in prediction.dims:
         step, own = time_step(prediction), time_step(record)

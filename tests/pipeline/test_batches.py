@@ -51,9 +51,11 @@ def record(monkeypatch):
     return xr.Dataset({"flow": flow}, {"start": ("station", [30, 20, 40, 25, 50, 60])})
 
 
-def step(record, job=None, **context):
+def step(record, job=None, name="run", **context):
     context = RunContext({}, **context)
-    return run_step(job or Doubling(), {"record": record}, context, n_sisters=1, calibrating=True)
+    return run_step(
+        job or Doubling(), {"record": record}, context, n_sisters=1, calibrating=True, name=name
+    )
 
 
 def assert_doubled(outcome, record):
@@ -108,6 +110,16 @@ def test_a_failure_that_may_pass_is_tried_again_and_bad_input_is_not(record, tmp
     SOLVED.clear()
     assert_doubled(step(record, checkpoints=tmp_path), record)
     assert SOLVED == [4, 5]
+
+
+def test_a_later_step_is_done_again_only_if_an_earlier_one_changes(record, tmp_path):
+    def both(first):
+        SOLVED.clear()
+        step(record, first, name="first", checkpoints=tmp_path)
+        step(record, checkpoints=tmp_path)
+        return len(SOLVED)
+
+    assert [both(Doubling(full_disk_at=5)), both(Doubling()), both(Doubling())] == [12, 2 + 6, 0]
 
 
 @given(

@@ -26,6 +26,8 @@ from sistercube.storage import zarr
 from sistercube.storage.files import whole_file
 
 _NOTES = "notes"
+# The file that names the steps in the order in which they were begun.
+_STEPS = "steps.txt"
 # Smaller variables are held by the commanding process, and written at the end in one piece.
 _LEAST_REGION_BYTES = 1024
 _DAMAGED = (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile)
@@ -62,6 +64,8 @@ class Checkpoints:
             large = [slot for slot in slots if slot.dtype.kind in "fiub" and slot.nbytes > least]
             return cls(folder, step, token, cutting, large, regions)
 
+        with (folder / _STEPS).open("a") as steps:
+            print(step, file=steps)
         try:
             plan = json.loads((folder / f"{step}.json").read_text())
             found = made(plan["token"], _from_plain(plan["regions"]))
@@ -80,6 +84,12 @@ class Checkpoints:
             zarr.create_array(self._array(slot), sizes, slot.dtype, slot.fill, **shapes)
         with whole_file(self._plan) as temporary:
             temporary.write_text(json.dumps({"token": self.token, "regions": _plain(self.regions)}))
+
+    def forget_later_steps(self) -> None:
+        """Drop what was built on this step's results, since some of them are to be made again."""
+        steps = list(dict.fromkeys((self.folder / _STEPS).read_text().splitlines()))
+        for step in steps[steps.index(self.step) + 1 :]:
+            (self.folder / f"{step}.json").unlink(missing_ok=True)
 
     @property
     def _plan(self) -> Path:

@@ -87,12 +87,14 @@ def cut(record: xr.Dataset, dims: Sequence[str], n_sisters: int, calibrating: bo
     sizes = {dim: record.sizes[dim] for dim in dims}
     count = math.prod(sizes.values())
     series_bytes = 8 * series_length(record, dims)
-    most = CHUNK_BYTES // (series_bytes * (n_sisters + _OUTPUT_SERIES))
-    most = min(most, math.ceil(count / _FEWEST_BLOCKS))
+    fitting = CHUNK_BYTES // (series_bytes * (n_sisters + _OUTPUT_SERIES))
+    most = min(fitting, math.ceil(count / _FEWEST_BLOCKS))
     if calibrating and count <= _MOST_CALIBRATED_SINGLY:
         most = 1
     elif calibrating or len(sizes) == 1:
         most = min(most, _MOST_PER_BLOCK)
+    else:  # A block has a fixed cost, which a few cells of a short record would not repay.
+        most = max(most, fitting // 8)
     chunks = max(record.data_vars.values(), key=lambda array: array.size).chunksizes
     block = _shape(sizes, most, {dim: max(chunks[dim]) for dim in sizes if dim in chunks})
 

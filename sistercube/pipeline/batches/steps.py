@@ -143,7 +143,10 @@ def _solve_batches(
             context.checkpoints, name, cutting, solver.form.slots, regions
         )
     solving = Solving(solver, source, checkpoints, partial(context.progress, stage))
-    workers.do(solving, solving.restore())
+    left = solving.restore()
+    if left and checkpoints is not None:
+        checkpoints.forget_later_steps()
+    workers.do(solving, left)
     return solving.shares(), checkpoints
 
 
