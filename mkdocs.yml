@@ -49,7 +49,11 @@ nav:
   - Tasks:
       - A river: docs/one-river.md
       - Your own simulations: docs/own-simulations.md
+      - Forecasts: docs/forecasts.md
+      - A region or a grid: docs/regions.md
+      - Volumes and peaks: docs/traces.md
       - A cluster: docs/clusters.md
+      - Examples and notebooks: docs/examples.md
   - Explanations:
       - The method: docs/method.md
       - Sisters: docs/sisters.md

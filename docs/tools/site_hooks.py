@@ -46,7 +46,9 @@ def _targets(page: Path) -> Iterator[Path]:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Lead links to the pages of source files, and fill in the command line's help."""
-    markdown = _LINK.sub(lambda link: link[0] + ".md" * (Path(link[1]).suffix in LANGUAGES), markdown)
+    markdown = _LINK.sub(
+        lambda link: link[0] + ".md" * (Path(link[1]).suffix in LANGUAGES), markdown
+    )
     if HELP_MARK not in markdown:
         return markdown
     sections = [f"## {name}\n\n```text\n{_help(name)}```\n" for name in get_command(app).commands]
