@@ -2,6 +2,7 @@ site_name: sistercube
 site_description: Uncertainty bands for hydrological predictions
 use_directory_urls: false
 exclude_docs: tools/
+extra_css: [docs/site.css]
 hooks: [docs/tools/site_hooks.py]
 
 theme:
