@@ -59,6 +59,7 @@ nav:
       - The method: docs/method.md
       - Sisters: docs/sisters.md
       - Error models: docs/error-models.md
+      - Unusual input: docs/findings.md
       - Scores: docs/scores.md
       - The report and plots: docs/report.md
       - Glossary: docs/glossary.md
