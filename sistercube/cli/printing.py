@@ -31,7 +31,7 @@ from sistercube.report import suggest_error_model
 
 _MOST_WARNINGS = 60
 _MOST_ROWS = 60
-_MOST_STEPS = 16
+_SHORT_TABLE = 16
 
 
 def note(text: str) -> None:
@@ -140,7 +140,7 @@ def _show_lead_times(scores: xr.Dataset) -> None:
         ["lead time", *columns],
         (
             [lead_label(leads[at]), *(_number(values[at], "#.3g") for values in middle)]
-            for at in _spread_over(len(leads), _MOST_STEPS)
+            for at in _spread_over(len(leads), _SHORT_TABLE)
         ),
     )
 
@@ -189,9 +189,9 @@ def _show_bands(prediction: xr.Dataset) -> None:
     """One forecast, or a few steps, are short enough to read."""
     if prediction.sizes.get(ISSUE_TIME) == 1:
         prediction = prediction.isel({ISSUE_TIME: 0}).swap_dims({LEAD_TIME: TIME})
-        prediction = prediction.isel({TIME: _spread_over(prediction.sizes[TIME], _MOST_STEPS)})
+        prediction = prediction.isel({TIME: _spread_over(prediction.sizes[TIME], _SHORT_TABLE)})
     bands = prediction["predictive_quantile"]
-    if bands.ndim > 2 or bands.sizes[TIME] > _MOST_STEPS:
+    if bands.ndim > 2 or bands.sizes[TIME] > _SHORT_TABLE:
         return
     units = f" ({bands.attrs['units']})" if "units" in bands.attrs else ""
     header = [f"quantiles{units}", *(f"{p:g}" for p in bands[QUANTILE].values)]
@@ -229,6 +229,58 @@ def show_result(result: Result) -> None:
         )
     _show_bands(data_of(result).bands)
     show_scores(result.scores)
+    _show_gauges(result.gauges)
+    _show_ungauged(result.scores, data_of(result).bands)
+
+
+def _show_gauges(matches: xr.Dataset | None) -> None:
+    """Where the gauges lie on a grid: the refused ones first, and then the least alike."""
+    if matches is None:
+        return
+    table = matches.to_dataframe()
+    table["doubt"] = np.abs(np.log(table["match_ratio"].astype(float))).where(
+        table["matched"], np.inf
+    )
+    _table(
+        ["gauge", "matched by", "cell over gauge", "km away", "refused because"],
+        (
+            [
+                str(row.Index),
+                row.match_by,
+                _number(row.match_ratio, ".2f"),
+                _number(row.match_distance, ".1f"),
+                row.match_note,
+            ]
+            for row in table.sort_values("doubt", ascending=False, kind="stable")[
+                :_SHORT_TABLE
+            ].itertuples()
+        ),
+    )
+    print(
+        f"{table['matched'].sum()} of {len(table)} gauges were matched with a cell; see gauges.csv."
+    )
+
+
+def _show_ungauged(scores: xr.Dataset, bands: xr.Dataset | None = None) -> None:
+    """What to expect where there is no gauge, from stations that were left out of the training."""
+    if "left_out_coverage" not in scores or not scores.sizes[LEVEL]:
+        return
+    near = scores.sel({LEVEL: 0.9}, method="nearest")
+    coverage, width, score = (
+        near[f"left_out_{name}"].mean().compute(scheduler="synchronous").item()
+        for name in ("coverage", "width", "interval_score")
+    )
+    print(
+        f"\nWithout a gauge, expect the {_percent(near[LEVEL])} band to cover {coverage:.3f}, with "
+        f"a width of {_number(width)} and an interval score of {_number(score)}. These are means "
+        "over the gauges, each left out of the training."
+    )
+    if bands is not None:
+        banded = scores["status"].values == Status.OK
+        gauged, unlike = (
+            int(bands[name].values[banded].sum()) for name in ("gauged", "unlike_training")
+        )
+        print(f"Of {banded.sum()} places, {gauged} are gauged and {unlike} unlike the training.")
 
 
 def show_suggestion(result: Result) -> None:
@@ -264,4 +316,5 @@ def show_comparison(comparison: xr.Dataset) -> None:
     doubt = (
         f" Chance alone could explain its lead over {', '.join(close)}." if close and single else ""
     )
+    _show_ungauged(comparison)
     print(f"\nBest: --error-model {rows[0][0]}.{doubt}")
