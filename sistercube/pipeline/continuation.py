@@ -1,36 +1,42 @@
 """Apply a finished run to new input, carrying its record on where the two connect."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from sistercube.cube.align import dated_like, match_problems, match_time, positions
+from sistercube.cube.align import match_problems
 from sistercube.cube.arrays import as_dataset
-from sistercube.cube.chunks import CHUNK_BYTES
 from sistercube.cube.execution import compute
 from sistercube.cube.names import (
     ISSUE_TIME,
-    LEAD_TIME,
     SISTER,
-    SISTERS,
     TIME,
     is_lazy,
-    listing,
     problem_dims,
 )
-from sistercube.cube.periods import Period, PeriodLike, period_mask, sortable_times
-from sistercube.cube.time import calendar, label, span, step_numbers, time_step
-from sistercube.cube.units import convert
-from sistercube.errors import InputError, Status, warn
-from sistercube.hydrology import resolve_model
-from sistercube.hydrology.record import as_record
-from sistercube.method.inputs import checked_sisters
+from sistercube.cube.periods import PeriodLike, period_mask, sortable_times
+from sistercube.cube.time import label, span, step_numbers
+from sistercube.errors import InputError, Status, collecting_warnings, warn
+from sistercube.hydrology.models import MODELS
+from sistercube.method import Fit
+from sistercube.method.fitted import settings_of
 from sistercube.method.settings import Settings
-from sistercube.pipeline.batches import FAULTS, Groups
-from sistercube.pipeline.options import Options
-from sistercube.pipeline.records import forecast_record, keep_only, repair_and_aggregate, require
+from sistercube.pipeline.batches import FAULTS, Groups, RunContext, run_step
+from sistercube.pipeline.gauges import put_known_gauges
+from sistercube.pipeline.new_input import match_new_input
+from sistercube.pipeline.new_places import (
+    has_new_places,
+    record_of_new_places,
+    saved_donors,
+    with_saved_coords,
+)
+from sistercube.pipeline.options import checked_thresholds
+from sistercube.pipeline.region import left_out_scores, predict_places, state_for_workers
+from sistercube.pipeline.run_data import RunData, collect_run
 from sistercube.pipeline.schedule import (
     driven_steps,
     mask_of,
@@ -38,153 +44,105 @@ from sistercube.pipeline.schedule import (
     period_of,
     periods_of_steps,
     trim,
-    with_periods,
 )
-from sistercube.pipeline.stages import RunJob, look_back
+from sistercube.pipeline.stages import (
+    RunJob,
+    look_back,
+)
 from sistercube.pipeline.verification import check_revisions, warn_of_another_scale
 from sistercube.progress import Progress
+from sistercube.report import hindcast_scores
 
 
-def continuation_inputs(
-    data: Any, period: PeriodLike, saved: Groups, options: Options, settings: Settings
-) -> Groups:
-    """The new record and what the run saved, on one time axis and over the new problems.
-
-    ``saved`` holds the run's record as ``"saved"``, its ``"scores"``, and what is cut by problem of
-    its ``"fit"``, ``"parameters"`` and ``"state"``.
-    """
-    scores = saved["scores"]
-    record = _new_record(data, saved["saved"], scores, options, settings)
-    dims = problem_dims(scores["status"])
-    for dim in dims:
-        if dim not in record.dims and dim not in record.coords:
-            if dim != "repetition" and scores.sizes[dim] > 1:
-                raise InputError(
-                    f"the run has {scores.sizes[dim]} of {dim}, and the new input does not say "
-                    f"which it is; name its file after one of {listing(scores[dim].values)}"
-                )
-            record = record.assign(observed=record["observed"].expand_dims({dim: scores[dim]}))
-    kept = [name for name in ("calibrate_period", "train_period", "nse", "kge") if name in scores]
-    inputs = {
-        name: match_problems(group, record, "the run", "the new input", dims)
-        for name, group in (saved | {"scores": scores.reset_coords(drop=True)[kept]}).items()
-    }
-    periods: dict[str, PeriodLike] = {
-        name: inputs["scores"][f"{name}_period"].reset_coords(drop=True).compute()
-        for name in ("calibrate", "train")
-    }
-    inputs["scores"] = inputs["scores"].drop_vars(kept[:2])
-    period_mask(period, record.indexes[period_axis(record)].rename(TIME), "predict period")
-    periods["predict"] = Period.parse(None) if period is None else period
-    record, inputs["saved"] = _on_one_axis(with_periods(record, periods), inputs["saved"], settings)
-    return {"record": record, **inputs}
-
-
-def _new_record(
-    data: Any, saved: xr.Dataset, scores: xr.Dataset, options: Options, settings: Settings
-) -> xr.Dataset:
-    """The new input with the saved record's layout and variables, in its units."""
-    new = as_dataset(data, "the record")
-    if ISSUE_TIME in saved.dims and not _has_forecast(new):
-        new = _with_latest_issue(new, saved)
-    if options.model is None:
-        remedy = "the run was made from sisters, so name their columns with --column sister=GLOB"
-        require(new, SISTERS, "sisters", remedy)
-    if ISSUE_TIME in saved.dims:
-        new = forecast_record(new, settings.step)
-    else:
-        new = as_record(new)
-        if options.model is None:
-            new = new.assign({SISTERS: checked_sisters(new[SISTERS])})
-    for fact in ("area", "latitude"):
-        if fact not in new.variables and fact in scores.coords:
-            known = match_problems(scores[fact], new, "the run", "the new input")
-            new = new.assign_coords({fact: known.variable})
-    new = repair_and_aggregate(new, options)
-    inputs = () if options.model is None else resolve_model(options.model).inputs
-    for needed in (*inputs, *settings.covariates):
-        # Where the run had no evaporation, it came from temperature, and does so again.
-        if needed in saved and needed not in new and saved[needed].notnull().any():
-            require(new, needed, needed, f"the run needs it. Name it with --column {needed}=NAME")
-    new = keep_only(new, set(map(str, saved.data_vars)))
-    for name, old in saved.data_vars.items():
-        if name not in new:
-            new[name] = _blank_series(new, saved)
-        units = old.attrs.get("units") or (
-            settings.units if name in ("observed", SISTERS) else None
-        )
-        if units is not None and "units" in new[name].attrs:
-            new[name] = convert(new[name], units)
-        if units is not None:
-            new[name].attrs = {**old.attrs, "units": units}
-    return new
-
-
-def _has_forecast(new: xr.Dataset) -> bool:
-    """Whether any member has a value. An archive is not read to find out."""
-    members = new.get(SISTERS)
-    return members is not None and (members.nbytes > CHUNK_BYTES or bool(members.notnull().any()))
-
-
-def _with_latest_issue(new: xr.Dataset, saved: xr.Dataset) -> xr.Dataset:
-    """On a day without a forecast, the last one is predicted again with the new observations."""
-    gauge = new.drop_vars([SISTERS, ISSUE_TIME, LEAD_TIME, SISTER], errors="ignore")
-    latest = saved.drop_dims(TIME).isel({ISSUE_TIME: [-1]}).reset_coords(drop=True)
-    latest = match_problems(latest, gauge, "the run", "the new input")
-    issued = label(latest.indexes[ISSUE_TIME][0])
-    warn(f"the input holds no new forecast, so the bands are still those issued on {issued}")
-    return gauge.merge(latest, compat="override")
-
-
-def _blank_series(new: xr.Dataset, saved: xr.Dataset) -> xr.DataArray:
-    like = new[next(iter(new.data_vars))].reset_coords(drop=True)
-    within = [SISTER, *((ISSUE_TIME, LEAD_TIME) if ISSUE_TIME in new.dims else ())]
-    like = like.isel(dict.fromkeys(within, 0), drop=True, missing_dims="ignore")
-    if TIME not in like.dims:
-        like = like.expand_dims({TIME: new.indexes.get(TIME, saved.indexes[TIME][-1:])})
-    return xr.full_like(like, np.nan, dtype=float).drop_attrs(deep=False)
-
-
-def _on_one_axis(
-    new: xr.Dataset, saved: xr.Dataset, settings: Settings
-) -> tuple[xr.Dataset, xr.Dataset]:
-    saved = saved.reset_coords(drop=True)
-    step = time_step(new)
-    if ISSUE_TIME in saved.dims:  # Each issue stands alone, and the gauge may have holes.
-        saved = saved.drop_dims([ISSUE_TIME, SISTER], errors="ignore").drop_dims(LEAD_TIME)
-        new = _with_all_steps(new, settings)
-    elif step is not None and step != settings.step:
+def carry_on(
+    earlier: RunData,
+    data: Any,
+    period: PeriodLike,
+    context: RunContext,
+    *,
+    repair: bool = False,
+    thresholds: Any = None,
+) -> RunData:
+    """Do the work of `Result.predict`, without issuing its warnings."""
+    options, recorded = earlier.options, json.loads(earlier.scores.attrs["settings"])
+    if isinstance(options.model, str) and recorded["model"] not in [m.name for m in MODELS]:
         raise InputError(
-            f"the time steps differ: {step} in the new input, {settings.step} in the run; "
-            "resample the input"
+            f"the run was made with your own model {recorded['model']!r}; predict in Python, with "
+            "load_run(folder, model=...)"
         )
-    if SISTER in saved.dims and SISTER in new.dims:
-        found = positions(new.get_index(SISTER), saved.get_index(SISTER), "the run")
-        if (found != np.arange(len(found))).any() or len(found) != saved.sizes[SISTER]:
-            saved = saved.reindex({SISTER: new.get_index(SISTER)})
-    if calendar(new) != calendar(saved):  # A climate run, say, which cannot connect.
-        return new, saved.isel({TIME: slice(0)}).assign_coords({TIME: new[TIME][:0]}).reindex(
-            {TIME: new[TIME]}
-        )
-    # This refuses stamps at another hour, which would interleave.
-    match_time(saved, new, "the run's record", "the new input", overlap=False)
-    saved = dated_like(saved, new)
-    axis = saved.indexes[TIME].union(new.indexes[TIME])
-    return new.reindex({TIME: axis}), saved.reindex({TIME: axis})
+    thresholds = checked_thresholds(thresholds) or options.thresholds
+    options = replace(options, repair=repair or options.repair, thresholds=thresholds)
+    data = put_known_gauges(as_dataset(data, "the record"), earlier.record)
+    elsewhere = options.regional and has_new_places(data, earlier.record)
+    predict = _predict_new_places if elsewhere else _predict_same_places
+    return predict(replace(earlier, options=options), data, period, context)
 
 
-def _with_all_steps(record: xr.Dataset, settings: Settings) -> xr.Dataset:
-    """A short gauge file that lacks some days must not pass for one of a longer step."""
-    time, step = record.indexes[TIME], settings.step
-    if step.unit != "second" or len(time) > 9:
-        return record
-    cftime = isinstance(time, xr.CFTimeIndex)
-    kind = {"calendar": time.calendar, "use_cftime": True} if cftime else {}
-    regular = xr.date_range(time[0], time[-1], freq=f"{step.size}s", **kind)
-    return record.reindex({TIME: time.union(regular)})
+def _predict_same_places(
+    earlier: RunData, data: xr.Dataset, period: PeriodLike, context: RunContext
+) -> RunData:
+    options, fitted, settings = earlier.options, earlier.fit, settings_of(earlier.fit)
+    optional = {"parameters": earlier.parameters, "state": earlier.state}
+    saved = {name: group for name, group in optional.items() if group is not None}
+    saved |= {"saved": earlier.record, "scores": earlier.scores}
+    if options.regional:
+        data = with_saved_coords(data, earlier.record, fitted)
+        job = ContinuationJob(options, settings, state_for_workers(fitted))
+    else:
+        job, saved["fit"] = ContinuationJob(options, settings), fitted.dataset
+    with collecting_warnings() as warnings:
+        inputs = match_new_input(data, period, saved, options, settings)
+    context = replace(context, warnings=[*context.warnings, *warnings])
+    record, known = inputs["record"], inputs["saved"]["observed"]
+    n_sisters = inputs.get("parameters", record).sizes[SISTER]
+    outcome = run_step(job, inputs, context, n_sisters=n_sisters, calibrating=False)
+
+    groups = outcome.groups
+    groups["record"] = _keep_failed_records(groups["record"], inputs["saved"], outcome.status)
+    groups |= {name: inputs[name] for name in inputs if name == "parameters"}
+    if "fit" in inputs:
+        fitted = Fit(inputs["fit"], settings)
+    hindcasts = hindcast_scores(earlier.scores)
+    dims = set(problem_dims(earlier.scores["status"])) & set(hindcasts.dims)
+    hindcasts = match_problems(hindcasts, record, "the run", "the new input", dims)
+    groups["scores"].update(hindcasts.reset_coords(drop=True))
+    groups["scores"].update(left_out_scores(fitted, groups["scores"]))
+    known = known.isel({d: 0 for d in known.dims if d not in record["observed"].dims}, drop=True)
+    record = record.assign(observed=record["observed"].fillna(known))
+    attrs = _inherited_attrs(earlier, n_sisters)
+    return collect_run(outcome, fitted, record, options, attrs, context, partial(job.join, inputs))
 
 
-def keep_failed_records(record: xr.Dataset, saved: xr.Dataset, status: xr.DataArray) -> xr.Dataset:
+def _predict_new_places(
+    earlier: RunData, data: xr.Dataset, period: PeriodLike, context: RunContext
+) -> RunData:
+    """A regional run's bands at places that it never saw. Their input must bring its own past."""
+    options, fitted, donors = earlier.options, earlier.fit, None
+    with collecting_warnings() as warnings:
+        record = record_of_new_places(data, period, fitted, options)
+    context = replace(context, warnings=[*context.warnings, *warnings])
+    n_sisters = record.sizes.get(SISTER, 1)
+    if earlier.parameters is not None:
+        donors = saved_donors(earlier.parameters, earlier.record, fitted, options.model)
+        n_sisters = earlier.parameters.sizes[SISTER]
+    outcome = predict_places(record, fitted, donors, options, context, n_sisters)
+    attrs = _inherited_attrs(earlier, n_sisters)
+    return collect_run(outcome, fitted, record, options, attrs, context)
+
+
+def _inherited_attrs(earlier: RunData, n_sisters: int) -> dict[str, str]:
+    """How the run's files were read, and its settings with those that a prediction may change."""
+    attrs, options = earlier.scores.attrs, earlier.options
+    settings = json.loads(attrs["settings"]) | {
+        "repair": options.repair or None,
+        "thresholds": options.thresholds or None,
+        "n_sisters": n_sisters,
+    }
+    reading = {"reading": attrs["reading"]} if "reading" in attrs else {}
+    return reading | {"settings": json.dumps(settings)}
+
+
+def _keep_failed_records(record: xr.Dataset, saved: xr.Dataset, status: xr.DataArray) -> xr.Dataset:
     """A station whose input failed this time keeps its saved record, to be continued later."""
     ok = status.variable == Status.OK
     if ok.all():

@@ -18,7 +18,8 @@ from sistercube.pipeline.batches import Outcome, RunContext, run_step
 from sistercube.pipeline.options import Options, checked_thresholds
 from sistercube.pipeline.records import prepare_record
 from sistercube.pipeline.region import run_region
-from sistercube.pipeline.result import Result, issue_warnings, make_result
+from sistercube.pipeline.result import Result, as_result, issue_warnings
+from sistercube.pipeline.run_data import collect_run
 from sistercube.pipeline.schedule import check_periods
 from sistercube.pipeline.stages import RunJob
 from sistercube.progress import showing_progress, silent
@@ -141,4 +142,4 @@ def finish_run(
     if "parameters" in outcome.groups:
         recorded["n_sisters"] = outcome.groups["parameters"].sizes[SISTER]
     attrs = {"settings": json.dumps(recorded)}
-    return make_result(outcome, Fit(dataset, settings), record, options, attrs, context)
+    return as_result(collect_run(outcome, Fit(dataset, settings), record, options, attrs, context))

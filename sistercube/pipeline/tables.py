@@ -134,7 +134,12 @@ def write_scores(scores: xr.Dataset, path: Path) -> None:
     if LEAD_TIME in table and table[LEAD_TIME].dtype.kind == "m":
         header, table[LEAD_TIME] = _lead_column(pd.Index(table[LEAD_TIME]))
         table = table.rename(columns={LEAD_TIME: header})
-    for name in table.select_dtypes(exclude=["number", "datetime", "timedelta"]):
-        table[name] = table[name].map(as_text)
+    write_table(table, path)
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a table's columns, with texts that a spreadsheet will not run."""
+    for name in table.select_dtypes(exclude=["number", "bool", "datetime", "timedelta"]):
+        table = table.assign(**{name: table[name].map(as_text)})
     with whole_file(path) as temporary:
         table.rename(columns=as_text).to_csv(temporary, index=False, float_format=_NUMBER)

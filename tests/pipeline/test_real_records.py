@@ -96,3 +96,14 @@ def test_pint_quantities_keep_their_units():
     bands = sc.run(quantities).prediction[BANDS]
     assert bands.attrs["units"] == "m3 s-1"
     np.testing.assert_array_equal(bands, sc.run(plain).prediction[BANDS])
+
+
+def test_a_finding_is_told_once_for_all_stations_and_kept_in_the_files(tmp_path):
+    record = sister_record(n_sisters=2, station=3)
+    record["observed"].loc["2000-06-15", [0, 2]] = 99999
+    with pytest.warns(sc.SistercubeWarning, match="station 0 and 1 more.*2000-06-15") as told:
+        sc.run(record, train=":2001", levels=[0.8]).save(tmp_path, report=False)
+    saved = sc.load_run(tmp_path)
+    assert saved.warnings == (str(told.pop().message),)
+    assert not told.list
+    assert ["2000-06-15" in text for text in saved.scores["message"].values] == [True, False, True]

@@ -1,5 +1,6 @@
 """The formats of a run's folder."""
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,7 @@ import xarray as xr
 
 import sistercube as sc
 from sistercube.cli import main
+from sistercube.pipeline import stages
 from sistercube.pipeline.saving import advise_on_formats, choose_formats
 from tests.samples import sister_record
 
@@ -95,3 +97,25 @@ def test_only_a_large_netcdf_run_is_told_of_zarr(rivers):
     assert "--format zarr" in advise_on_formats(many, choose_formats(None))
     assert advise_on_formats(many, choose_formats("zarr")) is None
     assert advise_on_formats(rivers, choose_formats(None)) is None
+
+
+def test_resume_redoes_a_station_that_met_a_full_disk(rivers, in_memory, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rivers.isel(time=slice(1200), station=[0, 2]).to_netcdf("past.nc")
+    tried, score_bands = [], stages.score_bands
+
+    def failing_once(bands, sisters, record):
+        if not record["station"].ndim:  # Otherwise it is the dry run, which has no values.
+            tried.append(record["station"].item())
+            if tried[-1] == "c" and tried.count("c") == 1:
+                raise OSError(28, "No space left on device")
+        return score_bands(bands, sisters, record)
+
+    monkeypatch.setattr(stages, "score_bands", failing_once)
+    line = ["run", "past.nc", "--update", "1", "--no-report", "--resume", "--out", "out"]
+    with dask.config.set(scheduler="synchronous"):
+        assert [main(line), main(line)] == [3, 0]
+    assert sorted(tried) == ["a", "c", "c"]
+    assert not (tmp_path / "out" / ".unfinished").exists()
+    expected = in_memory.prediction[BANDS].sel(station=["a", "c"])
+    xr.testing.assert_equal(sc.load_run("out").prediction[BANDS], expected)
