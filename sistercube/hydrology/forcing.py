@@ -7,13 +7,14 @@ would cost steps that are needed.
 
 import math
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from sistercube.cube.names import FORCING, SISTER
-from sistercube.cube.time import index_of, is_dated, label, step_numbers, time_step
+from sistercube.cube.time import Step, index_of, is_dated, label, step_numbers, time_step
 from sistercube.errors import InputError, Status
 from sistercube.hydrology.evaporation import AIR_TEMPERATURE
 from sistercube.hydrology.models.definition import Definition
@@ -44,6 +45,19 @@ def step_days(time: Any) -> float | None:
     """The length of a time step in days, if the axis shows it."""
     step = time_step(time)
     return 365.25 / step.per_year if step is not None and is_dated(time) else None
+
+
+def shifted(times: Any, step: Step, steps: int) -> Any:
+    """An index of times, some steps later."""
+    if step.unit == "undated":
+        return times + steps * step.size
+    if step.unit == "second":
+        return times + timedelta(seconds=steps * step.size)
+    later = []
+    for time in times:
+        year, month = divmod(12 * time.year + time.month - 1 + steps * step.size, 12)
+        later.append(time.replace(year=year, month=month + 1, day=min(time.day, 28)))
+    return type(times)(later)
 
 
 def longest_short_gap(time: Any) -> int:

@@ -17,10 +17,10 @@ from sistercube.cube.seeds import checked_seed, generator
 from sistercube.cube.time import DAY, Step, index_of, is_dated, label, span, time_step
 from sistercube.errors import InputError, Status
 from sistercube.hydrology.ensemble import Ensemble, runnable_sets
-from sistercube.hydrology.forcing import Inputs, stack_forcing
+from sistercube.hydrology.forcing import Inputs, shifted, stack_forcing
 from sistercube.hydrology.models.definition import CompiledModel, Definition
 from sistercube.hydrology.timetable import faults_of, flags_of, plan_steps
-from sistercube.hydrology.weather import MEMBER, ensemble_weather, other_years, shifted
+from sistercube.hydrology.weather import MEMBER, ensemble_weather, other_years
 
 DEFAULT_HORIZON = 30
 
@@ -96,9 +96,8 @@ def make_forecasts(
             coords={ISSUE_TIME: np.asarray(issues), LEAD_TIME: _leads(issues, step, horizon)}
         )
     else:
-        given = _select(
-            ensemble_weather(model, weather, ensemble.record, issues), issues, step, horizon
-        )
+        given = ensemble_weather(model, weather, ensemble.record, issues)
+        given = _select(given, issues, step, horizon)
     last, given = _last_known(given, time, step)
 
     needed = xr.DataArray(np.isin(np.arange(len(time)), last) & strict, {TIME: time})
@@ -130,14 +129,12 @@ def _issue_times(issued: Any, time: Any, step: Step) -> Any:
         if given.dtype.kind in "fiub" or not given.size:
             raise ValueError
         cftime = hasattr(given[0], "calendar")
-        asked = (
-            (xr.CFTimeIndex(given) if cftime else pd.DatetimeIndex(given)).unique().sort_values()
-        )
+        asked = xr.CFTimeIndex(given) if cftime else pd.DatetimeIndex(given)
     except (TypeError, ValueError):
         raise InputError(
             f"issued= is {issued!r}; give dates, or a period like '2010:2012'"
         ) from None
-    return type(time)([_stamped_like(one, time, step) for one in asked])
+    return type(time)([_stamped_like(one, time, step) for one in asked]).unique().sort_values()
 
 
 def _stamped_like(date: Any, time: Any, step: Step) -> Any:

@@ -26,6 +26,7 @@ from sistercube.hydrology.forcing import (
     has_wrong_units,
     longest_short_gap,
     plausible_range,
+    shifted,
     step_days,
     stretches,
 )
@@ -51,16 +52,18 @@ class Repair:
     filled: float | None
 
     def __str__(self) -> str:
-        return f"{self.variable} {self.details()}"
+        return f"{self.variable}: {self.details()}"
 
     def details(self) -> str:
         """Where, when and what, in words."""
-        place = "".join(f"of {dim} {name} " for dim, name in self.place.items())
-        when = f"at {self.first}" if self.steps == 1 else f"from {self.first} to {self.last}"
+        place = "".join(f"{dim} {name}, " for dim, name in self.place.items())
+        when = self.first if self.steps == 1 else f"{self.first} to {self.last}"
         was = "missing" if self.found is None else f"{self.found:g}"
-        now = "left as a gap" if self.filled is None else f"now {self.filled:.3g}"
-        mean = " on average" * (self.steps > 1 and self.filled is not None)
-        return f"{place}{when} was {was} and is {now}{mean}"
+        now = "left as a gap"
+        if self.filled is not None:
+            verb = "filled with" if self.found is None else "replaced by"
+            now = f"{verb} {self.filled:.3g}{' on average' * (self.steps > 1)}"
+        return f"{place}{when} ({was}, {now})"
 
 
 def repair_forcing(record: xr.Dataset) -> xr.Dataset:
@@ -104,21 +107,14 @@ def _summary(repairs: list[Repair]) -> str:
 def _with_absent_steps(record: xr.Dataset) -> xr.Dataset:
     """A copy of the record with a blank row for each step that a short jump in time leaves out."""
     index, step = index_of(record), time_step(record)
-    absent, added = np.diff(step_numbers(index)) - 1, []
-    for at in np.flatnonzero((absent > 0) & (absent <= longest_short_gap(index))):
-        before, after, count = index[at], index[at + 1], int(absent[at])
-        added += [before + (after - before) // (count + 1) * (k + 1) for k in range(count)]
-        if step is not None and step.unit == "month":  # One at most, and months are uneven.
-            month = before.month - 1 + step.size
-            day = min(before.day, after.day, 28)
-            added[-1] = before.replace(
-                year=before.year + month // 12, month=month % 12 + 1, day=day
-            )
-    if not added:
-        return record.copy()
+    absent, axis = np.diff(step_numbers(index)) - 1, index
+    absent[absent > longest_short_gap(index)] = 0
+    for count in range(1, 1 + absent.max(initial=0)):
+        assert step is not None
+        axis = axis.union(shifted(index[:-1][absent >= count], step, count))
     flags = {name: False for name, values in record.variables.items() if values.dtype == bool}
-    return record.reindex(
-        {TIME: index.union(type(index)(added) if is_dated(index) else added)}, fill_value=flags
+    return (
+        record.reindex({TIME: axis}, fill_value=flags) if len(axis) > len(index) else record.copy()
     )
 
 
@@ -177,13 +173,10 @@ class _SeriesRepair:
             after = self.numbers[gap.stop] if gap.stop < len(values) else self.numbers[-1] + 1
             if after - before - 1 <= self.short_gap:
                 values[gap] = estimate[gap]
-        changed = stretches(wrong, self.numbers) + stretches(
-            missing & ~np.isnan(values), self.numbers
-        )
-        return [
-            self._change(steps, given[steps], values[steps])
-            for steps in sorted(changed, key=lambda steps: steps.start)
-        ]
+        filled = missing & ~np.isnan(values)
+        changed = [*stretches(wrong, self.numbers), *stretches(filled, self.numbers)]
+        changed.sort(key=lambda steps: steps.start)
+        return [self._change(steps, given[steps], values[steps]) for steps in changed]
 
     def _estimate(self, values: np.ndarray, sound: np.ndarray) -> np.ndarray:
         """A value for every step, from the sound ones."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from sistercube.cube.align import match_problems
@@ -28,7 +27,7 @@ from sistercube.cube.periods import sortable_times
 from sistercube.cube.time import MONTHLY, Step, checked_time, label, step_numbers, time_step
 from sistercube.errors import InputError, warn
 from sistercube.hydrology.evaporation import oudin
-from sistercube.hydrology.forcing import NEGATIVE_NOISE, plausible_range
+from sistercube.hydrology.forcing import NEGATIVE_NOISE, plausible_range, shifted
 from sistercube.hydrology.models.definition import Definition
 from sistercube.hydrology.record import in_model_units
 
@@ -36,19 +35,6 @@ MEMBER = MEMBER_NAMES[0]
 _WHAT = "the weather"
 # Of the digits that `sortable_times` gives, those that hold the year.
 _YEAR = 10**10
-
-
-def shifted(times: Any, step: Step, steps: int) -> Any:
-    """An index of dates, some steps later."""
-    if step.unit == "month":
-        months = [divmod(12 * t.year + t.month - 1 + steps * step.size, 12) for t in times]
-        return type(times)(
-            [
-                t.replace(year=y, month=m + 1, day=min(t.day, 28))
-                for t, (y, m) in zip(times, months, strict=True)
-            ]
-        )
-    return times + pd.Timedelta(seconds=steps * step.size).to_pytimedelta()
 
 
 def ensemble_weather(model: Definition, given: Any, record: xr.Dataset, issues: Any) -> xr.Dataset:

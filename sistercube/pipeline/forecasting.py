@@ -20,6 +20,7 @@ from sistercube.errors import InputError, collecting_warnings, warn
 from sistercube.hydrology.ensemble import Ensemble
 from sistercube.hydrology.forcing import step_days
 from sistercube.hydrology.forecasting import make_forecasts
+from sistercube.hydrology.repair import REPAIRS
 from sistercube.hydrology.timetable import calibrated_steps
 from sistercube.pipeline.batches import RunContext
 from sistercube.pipeline.options import Options, checked_thresholds
@@ -65,10 +66,11 @@ def forecast_run(
     issues = sisters.indexes[ISSUE_TIME].rename(TIME)
     archive = xr.Dataset(
         {SISTERS: sisters, "observed": record["observed"].reset_coords(drop=True)},
-        attrs={name: v for name, v in record.attrs.items() if name in ("source", "repairs")},
+        attrs={name: v for name, v in record.attrs.items() if name in ("source", REPAIRS)},
     )
     recorded = json.loads(earlier.scores.attrs["settings"])
     keywords = {name: recorded[name] for name in ("quantiles", "floor", "water_year_start")}
+    keywords["update"] = 1
     options = Options(None, old.seed, thresholds=checked_thresholds(thresholds) or old.thresholds)
 
     def run_from(first: int, last: int, context: RunContext) -> Result:
@@ -76,9 +78,7 @@ def forecast_run(
         time = record.indexes[TIME]
         known = Period.between(time, 0, int(np.searchsorted(time, issues[first])) - 1)
         periods = {"train": known, "predict": Period.between(issues, first, last)}
-        return run_record(
-            *prepare_record(archive, periods, options, keywords | {"update": 1}), context
-        )
+        return run_record(*prepare_record(archive, periods, options, keywords), context)
 
     latest = len(issues) - 1
     result = run_from(latest, latest, replace(context, warnings=[*context.warnings, *warnings]))
@@ -156,10 +156,6 @@ def _from_last_known(sisters: xr.DataArray, time: pd.Index) -> xr.DataArray:
     """Weather that starts at lead time zero counts as issued a step earlier, like the hindcasts."""
     if sisters.indexes[LEAD_TIME][0]:
         return sisters
-    step = pd.Timedelta(days=step_days(time)).round("s").to_pytimedelta()
-    return sisters.assign_coords(
-        {
-            ISSUE_TIME: sisters.indexes[ISSUE_TIME] - step,
-            LEAD_TIME: sisters.indexes[LEAD_TIME] + step,
-        }
-    )
+    step, issues = min(time[1:] - time[:-1]), sisters.indexes[ISSUE_TIME]
+    leads = sisters.indexes[LEAD_TIME] + step
+    return sisters.assign_coords({ISSUE_TIME: issues - step, LEAD_TIME: leads})

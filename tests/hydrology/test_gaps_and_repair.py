@@ -97,7 +97,7 @@ def test_repairs_have_the_right_values_and_are_listed():
     record["temperature"] = (record["temperature"] + 273.15).assign_attrs(units="K")
     with pytest.warns(sc.SistercubeWarning) as caught:
         mended = repair_forcing(record)
-    assert "3 values of temperature: at 2002-01-10 was 334.15" in str(caught[2].message)
+    assert "3 values of temperature: 2002-01-10 (334.15, replaced" in str(caught[2].message)
 
     warmth = RECORD["temperature"].sel(time=["2002-01-09", "2002-01-11"]).mean().item() + 273.15
     may = record["precipitation"].groupby("time.month").mean().sel(month=5).item()

@@ -3,6 +3,8 @@
 Two arrays over (block, time) pass from one regression to a similar one. ``sway`` is how far the
 plane tends to move at each row, which says what "near" means there. ``above`` is the side of the
 plane that each row was on, which is kept where a row lies exactly on the new guess.
+
+The passes read one block at a time from the rows' table. A lone block stays there after `_survey`.
 """
 
 import math
@@ -111,7 +113,9 @@ def _settle(
     for j in range(len(guess)):
         if j >= rank or rounding == 0.0 or not math.isfinite(guess[frame.kept[j]]):
             guess[frame.kept[j]] = 0.0
-    status, band, round_ = FAILED if rounding else OPTIMAL, BAND, BANDED_ROUNDS * cold
+    if rounding == 0.0:  # The response is zero throughout.
+        return OPTIMAL
+    status, band, round_ = FAILED, BAND, BANDED_ROUNDS if cold else 0
     while status == FAILED and round_ < ROUNDS:
         round_, size = round_ + 1, 0
         band = band if round_ <= BANDED_ROUNDS else math.inf
@@ -119,10 +123,8 @@ def _settle(
             store(scratch.sums, k, zeros())
         for block in range(len(above)):
             # No two blocks or rounds share their jitter, or equal rows would tie again.
-            tie, own = (
-                rounding * (0.5 + 0.5 * jitter[(block + round_) % JITTER_CYCLE]),
-                above[block],
-            )
+            tie = rounding * (0.5 + 0.5 * jitter[(block + round_) % JITTER_CYCLE])
+            own = above[block]
             if len(above) > 1:
                 fill_table(rows.table, rows.predictors[block], rows.response[block])
             for trial in range(len(trials) if round_ == 1 else 0):
@@ -133,8 +135,7 @@ def _settle(
                 table, block, guess, tie, own, kept, scratch, design, side, simplex.slack, size
             )
         if size + CHUNK > len(source):
-            status = size
-            break
+            return size
         change_frame(
             frame, rank, design, side, size, scratch.sums, probability, simplex.pull, size == count
         )
@@ -142,7 +143,7 @@ def _settle(
             band *= 4.0
             continue
 
-        for i in range(size):
+        for i in range(size):  # The descent has changed some rows' sides.
             chunk, bit = source[i] // CHUNK, source[i] % CHUNK
             bits[chunk] = bits[chunk] & ~(1 << bit) | (side[i] > 0) << bit
         find_planes(rows, frame, rank, simplex, scratch, guess)
@@ -201,9 +202,9 @@ def solve_in_turn(
         if solved:
             guess_from_previous(trend, fitted, previous, model)
         # Sways are learnt from the first few models, then kept up from every fourth.
-        learning = (
-            1.0 / (solved + (solved == 0)) * (len(order) > 1 and (solved < 16 or solved % 4 == 0))
-        )
+        learning = 0.0
+        if len(order) > 1 and (solved < 16 or solved % 4 == 0):
+            learning = 1.0 / solved if solved else 1.0
         for q in range(first, len(probabilities)):
             guess, slot, cold = fitted[model, q], q % len(above), solved + trials.size == 0
             for k in range(columns if cold and q else 0):
