@@ -23,6 +23,5 @@ def _open(path: Path, options: Options) -> Source:
         raise InputError(f"{path} is a folder; give the files in it, as in {path / '*.csv'}")
     data = None if path.is_dir() or first_bytes(path, 4) in NETCDF_MARKS else unpack(path)
     if data is None or data.startswith(NETCDF_MARKS):
-        annotate(source := read_netcdf(path, options, data))
-        return source
+        return annotate(read_netcdf(path, options, data))
     return read_known(path, data, options) or read_table(path, data, options)

@@ -252,5 +252,5 @@ def _dataset(record: Record) -> xr.Dataset:
     if not record.has_series:
         return with_valid_time(xr.Dataset(variables, coords, attrs))
     zone = {"utc_offset": record.axis.utc_offset} if record.axis.utc_offset else {}
-    time = xr.Variable(TIME, record.axis.values(), zone, fastpath=True)
+    time = xr.IndexVariable(TIME, record.axis.values(), zone)
     return xr.Dataset(variables, {TIME: time, **coords}, attrs)

@@ -10,23 +10,27 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sistercube.readers.formats import (
+    airgr,
     bom,
     camels,
     caravan,
     ehyd,
+    fews_csv,
     grdc,
     hbv_light,
-    hefs,
+    hubeau,
     hype,
     kiwis,
     mhm,
     mopex,
+    pcraster,
     pi_xml,
     raven,
     swat,
     swat_plus,
     usgs,
     waterml,
+    waterml_1,
     wres,
     zrxp,
 )
@@ -46,13 +50,16 @@ class Format(NamedTuple):
 FORMATS = (
     Format("Delft-FEWS PI-XML", pi_xml.recognises, pi_xml.read),
     Format("WaterML 2", waterml.recognises, waterml.read),
+    Format("WaterML 1", waterml_1.recognises, waterml_1.read),
     Format("USGS RDB", usgs.recognises_rdb, usgs.read_rdb),
     Format("USGS JSON", usgs.recognises_json, usgs.read_json),
+    Format("USGS CSV", usgs.recognises_csv, usgs.read_csv),
     Format("GRDC station data", grdc.recognises, grdc.read),
     Format("ZRXP", zrxp.recognises, zrxp.read),
     Format("KiWIS CSV", kiwis.recognises_csv, kiwis.read_csv),
     Format("KiWIS JSON", kiwis.recognises_json, kiwis.read_json),
     Format("eHYD", ehyd.recognises, ehyd.read),
+    Format("Hub'Eau", hubeau.recognises, hubeau.read),
     Format("BoM reference station", bom.recognises, bom.read),
     Format("Caravan", caravan.recognises, caravan.read),
     Format("CAMELS streamflow", camels.recognises_streamflow, camels.read_streamflow),
@@ -67,8 +74,11 @@ FORMATS = (
     Format("mHM discharge output", mhm.recognises_output, mhm.read_output),
     Format("HBV-light PTQ", hbv_light.recognises_input, hbv_light.read_input),
     Format("HBV-light results", hbv_light.recognises_output, hbv_light.read_output),
+    Format("airGR results", airgr.recognises, airgr.read),
+    Format("PCRaster time series", pcraster.recognises, pcraster.read),
     Format("WRES CSV", wres.recognises, wres.read),
-    Format("HEFS CSV", hefs.recognises, hefs.read),
+    Format("HEFS CSV", fews_csv.recognises_hefs, fews_csv.read),
+    Format("Delft-FEWS CSV", fews_csv.recognises, fews_csv.read),
 )
 
 

@@ -11,19 +11,21 @@ from sistercube.readers.formats.common.file import File
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
 from sistercube.readers.formats.common.rows import Rows, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries
-from sistercube.readers.meaning.vocabulary import OTHER
+from sistercube.readers.meaning.vocabulary import OTHER, WATER_TEMPERATURE
 from sistercube.readers.options import DATE_ORDER, OBSERVED
 from sistercube.readers.source import Source, Stamps
 
-_START = re.compile(r'^"?Werte:', re.M)
+_START = re.compile(r'^"?Werte:')
 _GAP = re.compile(r"L\S{1,3}cke")
 #: The exported series is described as "Abfluss,I,Mit,T,…": its parameter and statistic.
 _DESCRIPTION = re.compile(r"([^\W\d][^,;:(\n]{0,60}),[A-Z],(\w*),")
+#: Surface water, groundwater and springs.
+_WATER_BRANCHES = ("OWF", "GWS", "QUE")
 _ANGLES = re.compile(r"(\d\d) (\d\d) (\d\d)[ ;]+(\d\d) (\d\d) (\d\d)")
 
 
-def recognises(file: File) -> object:
-    return "HZB-Nummer" in file.head and _START.search(file.head)
+def recognises(file: File) -> bool:
+    return "HZB-Nummer" in file.head and any(map(_START.match, file.lines.texts[:1000]))
 
 
 def read(file: File) -> Source:
@@ -43,7 +45,9 @@ def read(file: File) -> Source:
     described = _DESCRIPTION.search(above.partition("Exportzeitreihe")[2])
     name, statistic = described.groups() if described else ("Wert", "")
     unit = plain_unit(fact("Einheit"))
-    quantity = OTHER if statistic in ("Max", "Min") else what_it_holds(name, unit)[0]
+    quantity = OTHER if statistic.lower() in ("max", "min") else what_it_holds(name, unit)[0]
+    if quantity == "temperature" and fact("Sachgebiet") in _WATER_BRANCHES:
+        quantity = WATER_TEMPERATURE
     series = TimeSeries(
         name,
         (quantity, OBSERVED),

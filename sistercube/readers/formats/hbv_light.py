@@ -7,8 +7,8 @@ from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, Lines
 from sistercube.readers.formats.common.rows import Rows
 from sistercube.readers.formats.common.timeseries import TimeSeries
-from sistercube.readers.meaning.names import meaning, without_unit
-from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER, QUANTITIES
+from sistercube.readers.meaning.names import meaning
+from sistercube.readers.meaning.vocabulary import DISCHARGE, QUANTITIES
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.parsing.dates import full_years
 from sistercube.readers.source import Source
@@ -81,9 +81,4 @@ def recognises_output(file: File) -> bool:
 
 def read_output(file: File) -> Source:
     """Beside ``Qsim`` stand its parts, such as ``Q1`` and ``Qsim_snow``, which are no sisters."""
-    source = file.table()
-    for series in source.series:
-        told = _RESULTS.get(without_unit(series.name).lower(), (OTHER, None, None))
-        series.quantity, series.origin = told[:2]
-        series.unit = series.unit or meaning(series.name).unit or told[2]
-    return source
+    return file.table_of(_RESULTS)

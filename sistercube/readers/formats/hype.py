@@ -1,6 +1,7 @@
 """HYPE: observations, and its time, map and basin output."""
 
 import re
+from itertools import cycle
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from sistercube.readers.formats.common.file import File, Lines, has_words
 from sistercube.readers.formats.common.parameters import Holds, plain_unit
 from sistercube.readers.formats.common.rows import Rows, split_header
 from sistercube.readers.formats.common.timeseries import TimeSeries
-from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
+from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER, WATER_LEVEL
 from sistercube.readers.options import OBSERVED
-from sistercube.readers.source import Source
+from sistercube.readers.source import Source, Stamps
 
 #: Of several variables with one meaning the first is used: that of the whole upstream area.
 _VARIABLES: dict[str, tuple[Holds, str]] = {
@@ -22,6 +23,8 @@ _VARIABLES: dict[str, tuple[Holds, str]] = {
     **dict.fromkeys(("upcprc", "upprec", "cprc", "prec"), (("precipitation", None), "mm")),
     **dict.fromkeys(("upepot", "epot"), (("pet", None), "mm")),
     **dict.fromkeys(("upctmp", "uptemp", "ctmp", "temp"), (("temperature", None), "degC")),
+    "wcom": ((WATER_LEVEL, SISTER), "m"),
+    "wstr": ((WATER_LEVEL, OBSERVED), "m"),
     "tmin": (("tmin", None), "degC"),
     "tmax": (("tmax", None), "degC"),
 }
@@ -31,11 +34,15 @@ _FILE_NAME = re.compile(
 )
 _OBSERVATIONS = {"q": "rout", "p": "prec", "t": "temp"}
 _BY_SUBBASIN = re.compile(r'[ "]*[A-Za-z]+"?(?:[\t ,;]+"?\d+(?:\.0)?"?)+[\t ,;]*')
+#: Xobs.txt has a comment, a row of variables and a row of sub-basins.
+_BY_VARIABLE = re.compile(
+    r"(?:!!.*\n)+\w+((?:[\t ]+[A-Za-z]\w{3})+)[\t ]*\n[0xX](?:[\t ]+\d+)+[\t ]*\n"
+)
 _BY_PERIOD = re.compile(r'[ "]*SUBID"?[\t ,;]+"?\d{4}', re.I)
 
 
 def _stated(file: File, key: str) -> str | None:
-    match = re.search(rf'^"?!!.*\b{key}=([^;\n]*)', file.head, re.M)
+    match = "!!" in file.head and re.search(rf'^"?!!.*\b{key}=([^;\n]*)', file.head, re.M)
     return match[1].strip() if match else None
 
 
@@ -74,51 +81,64 @@ def _map_row(file: File) -> int | None:
 
 
 def recognises(file: File) -> bool:
-    return any(find(file) is not None for find in (_basin_row, _map_row, _subbasin_row))
+    rows = (find(file) for find in (_basin_row, _map_row, _subbasin_row))
+    return bool(_BY_VARIABLE.match(file.head)) or any(row is not None for row in rows)
 
 
 def read(file: File) -> Source:
+    if above := _BY_VARIABLE.match(file.head):
+        lines = file.lines[above[0].count("\n") - 1 :]
+        return _read_columns(file, lines, above[1].lower().split())
     if (row := _basin_row(file)) is not None:
         return _read_basin(file, row)
     if (row := _map_row(file)) is not None:
         return _read_map(file, file.lines[row:])
-    lines = file.lines[_subbasin_row(file) :]
+    return _read_columns(file, file.lines[_subbasin_row(file) :], [_variable(file) or ""])
+
+
+def _series(
+    variable: str,
+    unit: str | None,
+    subbasin: str,
+    stamps: Stamps,
+    values: np.ndarray,
+    fault: str | None,
+) -> TimeSeries:
+    holds, usual = _VARIABLES.get(variable, ((OTHER, None), ""))
+    return TimeSeries(
+        variable, holds, stamps, values, fault, _unit(unit or usual), subbasin, column=subbasin
+    )
+
+
+def _unit(text: str) -> str | None:
+    return "degC" if text.strip().lower() == "deg" else plain_unit(text)
+
+
+def _read_columns(file: File, lines: Lines, variables: list[str]) -> Source:
+    """A column for each sub-basin, of one variable or of one each."""
     if len(lines) < 2:
         raise InputError(f"{file.path} holds no values; check that it was written in full")
-    names = re.findall(r"(\d+)(?:\.0)?", lines.texts[0])
+    names = re.findall(r"(\d+)(?:\.0)?", lines.texts[0].removeprefix("0"))
+    if len(variables) not in (1, len(names)):
+        raise InputError(f"{file.place(lines.numbers[0])}: give each variable above one sub-basin")
     # Numbers make no header for the general reader, which is given names of our own.
     mark = split_header(lines.texts[0])[1]
     mark = mark if mark in (",", ";") else "\t" if "\t" in lines.texts[1] else " "
     header = mark.join(["date", *(f"sub_{name}" for name in names)])
     table = file.table(Lines(lines.numbers, [header, *(text.rstrip() for text in lines.texts[1:])]))
-    variable = _variable(file) or ""
-    holds, unit = _VARIABLES.get(variable, ((OTHER, None), ""))
-    series = []
-    for one in table.series:
-        subbasin = one.name.removeprefix("sub_")
-        if subbasin == one.name and one.data is not None and np.isnan(one.data).all():
+    series, unit = [], _stated(file, "unit")
+    for column, variable in zip(table.series, cycle(variables)):
+        subbasin = column.name.removeprefix("sub_")
+        if subbasin == column.name and column.data is not None and np.isnan(column.data).all():
             continue  # The rows end with a separator.
-        if one.data is None or one.dims != ("time",) or subbasin == one.name:
-            raise InputError(one.fault or f"{file.path}: {one.name} is no sub-basin; correct it")
-        series.append(
-            TimeSeries(
-                variable,
-                holds,
-                table.stamps,
-                one.data,
-                one.fault,
-                _unit(_stated(file, "unit") or unit),
-                subbasin,
-                detail=str(one.position),
-                column=subbasin,
-                position=one.position,
+        if column.data is None or column.dims != ("time",) or subbasin == column.name:
+            raise InputError(
+                column.fault or f"{file.path}: {column.name} is no sub-basin; correct it"
             )
-        )
+        one = _series(variable, unit, subbasin, table.stamps, column.data, column.fault)
+        one.detail, one.position = str(column.position), column.position
+        series.append(one)
     return assemble(file, series)
-
-
-def _unit(text: str) -> str | None:
-    return "degC" if text.strip().lower() == "deg" else plain_unit(text)
 
 
 def _read_map(file: File, lines: Lines) -> Source:
@@ -127,22 +147,16 @@ def _read_map(file: File, lines: Lines) -> Source:
         raise InputError(
             f"{file.path} holds one value for each sub-basin, not a series; give the time output"
         )
-    stamps = Rows.from_cells(
+    dates = Rows.from_cells(
         file, ["date"], [[p] for p in periods], [lines.numbers[0]] * len(periods)
     )
-    variable, series = _variable(file) or "", []
-    holds, unit = _VARIABLES.get(variable, ((OTHER, None), ""))
-    times, stated = stamps.times("date"), _unit(_stated(file, "unit") or unit)
-    table = Rows.from_lines(file, lines[1:], ["subid", *map(str, range(len(periods)))], separator)
-    values, faults = zip(
-        *(table.values(str(column)) for column in range(len(periods))), strict=True
-    )
-    fault = next(filter(None, faults), None)
-    for subbasin, row in zip(table.text("subid"), np.transpose(values), strict=True):
-        series.append(
-            TimeSeries(variable, holds, times, row, fault, stated, subbasin, column=subbasin)
-        )
-    return assemble(file, series)
+    columns = [str(column) for column in range(len(periods))]
+    table = Rows.from_lines(file, lines[1:], ["subid", *columns], separator)
+    values, faults = zip(*map(table.values, columns), strict=True)
+    variable, unit = _variable(file) or "", _stated(file, "unit")
+    stamps, fault = dates.times("date"), next(filter(None, faults), None)
+    rows = zip(table.text("subid"), np.transpose(values), strict=True)
+    return assemble(file, (_series(variable, unit, name, stamps, row, fault) for name, row in rows))
 
 
 def _read_basin(file: File, row: int) -> Source:

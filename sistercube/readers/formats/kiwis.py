@@ -10,10 +10,9 @@ import numpy as np
 from sistercube.errors import InputError
 from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, has_words
-from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
+from sistercube.readers.formats.common.parameters import most_telling, plain_unit, what_it_holds
 from sistercube.readers.formats.common.rows import Rows, split_header, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries
-from sistercube.readers.meaning.vocabulary import OTHER
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.source import Source
 
@@ -98,7 +97,7 @@ def _series(facts: dict[str, str], rows: Rows) -> TimeSeries:
     file.check_count(facts.get("rows"), len(rows))
     unit = plain_unit(first["unit"])
     meanings = [what_it_holds(name, unit) for name in told["parameter"] or [file.path.stem]]
-    quantity, origin = next((said for said in meanings if said[0] != OTHER), meanings[0])
+    quantity, origin = most_telling(meanings)
     origin = origin or what_it_holds(first["series"], None)[1]
     values, fault = rows.values("value")
     for name in ("qualitycode", "qualitycodename"):
@@ -114,5 +113,5 @@ def _series(facts: dict[str, str], rows: Rows) -> TimeSeries:
         {name: to_float(first[name]) for name in ("latitude", "longitude")},
         detail=first["series"],
         column="Value",
-        position=list(rows.columns).index("value") + 1,
+        position=rows.position("value"),
     )

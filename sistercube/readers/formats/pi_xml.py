@@ -173,7 +173,7 @@ def _labelled(header: _Header, stamps: Stamps, values: np.ndarray) -> TimeSeries
         member=member if member and origin != OBSERVED else None,
     )
     if "forecastDate" in header.texts:
-        series.issued = int(replace(series, stamps=header.time("forecastDate")).utc[0])
+        series.issued = int(header.time("forecastDate").in_utc()[0])
     return series
 
 

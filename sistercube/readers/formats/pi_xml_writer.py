@@ -133,7 +133,6 @@ def _each_series(location: str, bands: xr.DataArray) -> Iterator[str]:
                 _element("qualifierId", f"q{probability:.10g}"),
                 *period,
                 _element("missVal", "NaN"),
-                _element("longName", f"predictive quantile {probability:.10g}"),
                 *ending,
             ]
             yield "  <series>\n    <header>\n      " + "\n      ".join(header) + "\n    </header>\n"
@@ -158,7 +157,7 @@ def _by_issue(bands: xr.DataArray) -> Iterator[tuple[np.datetime64, np.ndarray, 
 
 
 def _header_ending(bands: xr.DataArray) -> list[str]:
-    """The elements after ``longName``, in the schema's order."""
+    """The elements after ``missVal``, in the order that Delft-FEWS writes them."""
     elements = []
     place = [bands.coords.get(name) for name in ("latitude", "longitude")]
     degrees = [float(c) for c in place if c is not None and not c.ndim and np.isfinite(c)]

@@ -10,7 +10,7 @@ from sistercube.cube.names import SISTER
 from sistercube.cube.time import DAY
 from sistercube.errors import InputError, warn
 from sistercube.readers.formats.common.assembly import assemble
-from sistercube.readers.formats.common.file import File, Lines
+from sistercube.readers.formats.common.file import File, Lines, has_words
 from sistercube.readers.formats.common.parameters import Holds, plain_unit
 from sistercube.readers.formats.common.rows import Rows, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries
@@ -20,7 +20,8 @@ from sistercube.readers.source import Source, Stamps
 
 _MISSING = (-1.2345,)
 _BLOCKS = (":MultiData", ":Data", ":ObservationData", ":IrregularObservations")
-_COMMAND = re.compile(rf'^[ \t"]*({"|".join(_BLOCKS)}|:Gauge|:RedirectToFile)\b', re.M)
+_COMMANDS = (*_BLOCKS, ":Gauge", ":RedirectToFile")
+_COMMAND = re.compile(rf'^[ \t"]*({"|".join(_COMMANDS)})\b', re.M)
 #: Each variable's quantity, and the unit that Raven takes it in.
 _VARIABLES = {
     "HYDROGRAPH": (DISCHARGE, "m3/s"),
@@ -50,7 +51,7 @@ class _Block:
 
 
 def recognises_input(file: File) -> object:
-    return ":" in file.head and _COMMAND.search(file.head)
+    return any(word in file.head for word in _COMMANDS) and _COMMAND.search(file.head)
 
 
 def read_input(file: File) -> Source:
@@ -151,8 +152,10 @@ def _times(file: File, block: _Block, rows: Rows) -> Stamps:
 
 
 def recognises_output(file: File) -> bool:
-    row = file.header_row("time", "date", "hour", "precip", "m3")
-    return row is not None and bool(re.search(r"[^)] \[m3/s\]", file.lines.texts[row], re.I))
+    row = file.header_row("m3", "date", "hour")
+    header = "" if row is None else file.lines.texts[row]
+    is_ravens = has_words(header, "time", "precip") or "(observed) [m3/s]" in header
+    return is_ravens and bool(re.search(r"[^)] \[m3/s\]", header, re.I))
 
 
 def read_output(file: File) -> Source:

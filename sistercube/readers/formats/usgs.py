@@ -1,4 +1,4 @@
-"""US Geological Survey daily and instantaneous values: RDB, and the JSON of both its services."""
+"""US Geological Survey daily and instantaneous values: RDB, JSON and CSV."""
 
 import re
 from collections.abc import Iterator
@@ -36,6 +36,7 @@ _HEADER_WORDS = ("agency_cd", "site_no", "datetime")
 _WIDTHS = re.compile(r'"?\d+[sdn]"?[\t,; ]')
 _FEATURE = ("monitoring_location_id", "parameter_code", "statistic_id", "time_series_id")
 _FEATURE_CELLS = (*_FEATURE, "unit_of_measure", "time", "value")
+_CSV_WORDS = ("monitoring_location_id", "parameter_code", "time", "value")
 
 
 def what_code_holds(parameter: str, statistic: str = "") -> Holds:
@@ -46,9 +47,15 @@ def what_code_holds(parameter: str, statistic: str = "") -> Holds:
     return quantity, OBSERVED
 
 
-def _series(
-    rows: Rows, column: str, stamps: Stamps, site: str, parameter: str, statistic: str
+def coded_series(
+    rows: Rows,
+    stamps: Stamps,
+    site: str | None,
+    parameter: str,
+    statistic: str,
+    column: str = "value",
 ) -> TimeSeries:
+    """A column of values, whose meaning and usual unit the two codes give."""
     return TimeSeries(
         f"{parameter}_{statistic}" if statistic else parameter,
         what_code_holds(parameter, statistic),
@@ -91,7 +98,7 @@ def _rdb_series(
         for position, name in enumerate(names, 1):
             if parts := _column_parts(name):
                 sensor, parameter, statistic = parts
-                one = _series(rows, name, stamps, site, parameter, statistic)
+                one = coded_series(rows, stamps, site, parameter, statistic, name)
                 one.detail, one.column, one.position = sensor, name, position
                 yield one
 
@@ -137,7 +144,7 @@ def _water_services(file: File, document: Any) -> Iterator[TimeSeries]:
             rows = _json_rows(
                 file, block["value"], ("dateTime", "value"), f"series {number}, value"
             )
-            one = _series(rows, "value", rows.times("dateTime"), *codes, str(statistic))
+            one = coded_series(rows, rows.times("dateTime"), *codes, str(statistic))
             one.values[one.values == to_float(variable.get("noDataValue"))] = np.nan
             one.unit = plain_unit(variable.get("unit", {}).get("unitCode")) or one.unit
             one.place = {name: to_float(place.get(name)) for name in ("latitude", "longitude")}
@@ -151,10 +158,30 @@ def _features(file: File, document: Any) -> Iterator[TimeSeries]:
     if any(link.get("rel") == "next" for link in document.get("links", ())):
         file.notes.append("this is one page of the service's answer, and more follow it")
     table = _json_rows(file, [item["properties"] for item in features], _FEATURE_CELLS, "feature")
-    for (site, parameter, statistic, sensor, unit), rows in table.groups(*_FEATURE_CELLS[:5]):
-        site = site.removeprefix("USGS-")
-        one = _series(rows, "value", rows.times("time"), site, parameter, statistic)
+    for one, rows in _feature_series(table):
         point = (features[rows.numbers[0] - 1].get("geometry") or {}).get("coordinates", ())
         one.place = dict(zip(("longitude", "latitude"), map(to_float, point), strict=False))
-        one.unit, one.detail = plain_unit(unit) or one.unit, sensor
         yield one
+
+
+def _feature_series(table: Rows) -> Iterator[tuple[TimeSeries, Rows]]:
+    for (site, parameter, statistic, sensor, unit), rows in table.groups(*_FEATURE_CELLS[:5]):
+        codes = parameter.zfill(5), statistic and statistic.zfill(5)  # Spreadsheets drop zeros.
+        one = coded_series(rows, rows.times("time"), site.removeprefix("USGS-"), *codes)
+        one.unit, one.detail, one.column = plain_unit(unit) or one.unit, sensor, "value"
+        yield one, rows
+
+
+def recognises_csv(file: File) -> bool:
+    return file.header_row(*_CSV_WORDS) is not None
+
+
+def read_csv(file: File) -> Source:
+    """The Water Data API's table, with a row for each feature."""
+    series = []
+    for one, rows in _feature_series(
+        Rows.from_table(file, file.lines[file.header_row(*_CSV_WORDS) :])
+    ):
+        one.place = {"longitude": rows.values("x")[0][0], "latitude": rows.values("y")[0][0]}
+        series.append(one)
+    return assemble(file, series)

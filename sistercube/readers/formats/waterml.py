@@ -14,7 +14,12 @@ from sistercube.errors import InputError
 from sistercube.readers.formats import usgs
 from sistercube.readers.formats.common.assembly import assemble
 from sistercube.readers.formats.common.file import File, local_name, release
-from sistercube.readers.formats.common.parameters import Holds, plain_unit, what_it_holds
+from sistercube.readers.formats.common.parameters import (
+    Holds,
+    most_telling,
+    plain_unit,
+    what_it_holds,
+)
 from sistercube.readers.formats.common.rows import Rows, to_float
 from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.meaning.vocabulary import DISCHARGE, OTHER
@@ -86,7 +91,9 @@ def _each_series(file: File) -> Iterator[TimeSeries]:
 
 
 def _point(element: Any, observation: _Observation) -> list[str]:
-    parts = {local_name(part): part for part in element.iter("{*}*")}
+    # A qualifier may have a value and a unit of its own, which are not of WaterML's namespace.
+    namespace = element.tag.removesuffix("point")
+    parts = {local_name(part): part for part in element.iter(f"{namespace}*")}
     time, value = ((parts[p].text or "") if p in parts else "" for p in ("time", "value"))
     quality = _words(parts["quality"]) if "quality" in parts else observation.told.get("quality")
     unit = _words(parts["uom"]) if "uom" in parts else []
@@ -154,7 +161,7 @@ def _parameter(observation: _Observation, unit: str | None) -> tuple[str, Holds]
     words = observation.told.get("observedProperty") or ["value"]
     codes = [usgs.what_code_holds(word) for word in words if re.fullmatch(r"\d{5}", word)]
     meanings = [*codes, *(what_it_holds(word, unit) for word in words)]
-    quantity, origin = next((said for said in meanings if said[0] != OTHER), meanings[0])
+    quantity, origin = most_telling(meanings)
     by_procedure = what_it_holds(observation.first("procedure"), None)[1]
     return words[0], (quantity, origin or by_procedure or OBSERVED)
 

@@ -1,11 +1,9 @@
 """The CSV of NOAA's Water Resources Evaluation Service: observations, forecasts and ensembles."""
 
-from dataclasses import replace
-
 from sistercube.readers.formats.common.assembly import assemble
-from sistercube.readers.formats.common.file import File, Lines
+from sistercube.readers.formats.common.file import File
 from sistercube.readers.formats.common.parameters import plain_unit, what_it_holds
-from sistercube.readers.formats.common.rows import Rows, split_header
+from sistercube.readers.formats.common.rows import Rows
 from sistercube.readers.formats.common.timeseries import TimeSeries
 from sistercube.readers.source import Source
 
@@ -18,12 +16,9 @@ def recognises(file: File) -> bool:
 
 
 def read(file: File) -> Source:
-    lines = file.lines[file.header_row(*_REQUIRED) :]
-    header = lines.texts[0]
-    names, separator = split_header(header)
-    body = Lines.of((n, line) for n, line in lines if line != header and line[0] != "#")
+    table = Rows.from_table(file, file.lines[file.header_row(*_REQUIRED) :])
     series = []
-    for labels, rows in Rows.from_lines(file, body, names, separator).groups(*_SERIES):
+    for labels, rows in table.groups(*_SERIES):
         *parts, location, stated = labels
         unit = plain_unit(stated)
         one = TimeSeries(
@@ -34,10 +29,10 @@ def read(file: File) -> Source:
             unit=unit,
             station=location,
             column="value",
-            position=names.index("value") + 1,
+            position=rows.position("value"),
         )
         if any(rows.text("start_date")):
-            one.issued = replace(one, stamps=rows.times("start_date")).utc
+            one.issued = rows.times("start_date").in_utc()
         if any(members := rows.text("ensemblemember_id")):
             one.member = members
         series.append(one)

@@ -67,7 +67,8 @@ def _series(file: File, fields: dict[str, str], lines: Lines) -> TimeSeries:
 
     # A path is /site/station/parameter/series.
     path = [*fields.get("TSPATH", "").strip("/").split("/"), "", "", ""]
-    name, unit = fields.get("CNAME") or path[2] or "value", plain_unit(fields.get("CUNIT"))
+    name = fields.get("CNAME", "").strip("*") or path[2] or "value"  # A star says "not told".
+    unit = plain_unit(fields.get("CUNIT", "").strip("*"))
     quantity, origin = what_it_holds(name, unit)
     values, fault = rows.values("value", [to_float(fields.get("RINVAL", _USUAL_MISSING))])
     series = TimeSeries(
@@ -82,7 +83,7 @@ def _series(file: File, fields: dict[str, str], lines: Lines) -> TimeSeries:
         position=names.index("value") + 1,
     )
     if "forecast" in names:  # The timestamp is then the time of issue.
-        series = replace(series, issued=series.utc, stamps=times("forecast"))
+        series = replace(series, issued=series.stamps.in_utc(), stamps=times("forecast"))
     if "member" in names:
         series.member = rows.text("member")
     return series

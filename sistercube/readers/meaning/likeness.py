@@ -88,7 +88,7 @@ def _resemble(sisters: xr.Variable, observed: xr.Variable, factor: float, least:
 def are_of_one_place(columns: list[np.ndarray], factor: float) -> bool:
     """Whether series rise and fall together, and most of them have about the same size."""
     series = np.stack([column[:: len(column) // _SOME_STEPS + 1] for column in columns])
-    series = series[:, (series > -99).all(0)]  # Missing codes are still among them.
+    series = series.compress((series > -99).all(0), 1)  # Missing codes are still among them.
     if not series.size:
         return True
     sizes = np.abs(series).mean(1)

@@ -9,6 +9,8 @@ from sistercube.errors import warn
 from sistercube.readers.source import Series
 
 USUAL_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
+#: Rijkswaterstaat and the US Bureau of Reclamation use large ones.
+_LARGE_CODES = (999999999, 998877)
 #: NetCDF's and other formats' fill values are larger than this.
 _FILL = 1e19
 _USUAL_QUALITIES = {"255", "m", "missing", "miss", "no data", "nodata", "gap", "lücke", "lacune"}
@@ -29,7 +31,7 @@ def without_codes(
         return masked, {}, {}
     low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
     known = np.zeros((), bool)
-    for code in (*USUAL_CODES, *codes):
+    for code in (*USUAL_CODES, *_LARGE_CODES, *codes):
         if low - 1e-6 * abs(low) <= code <= high + 1e-6 * abs(high):
             # Single precision does not hold a code such as -99.9 exactly.
             is_code = (values == code) | (values == float(np.float32(code)))

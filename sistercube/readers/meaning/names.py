@@ -25,6 +25,7 @@ _QUANTITY_OF = {word: name for name, group in words.QUANTITIES.items() for word 
 _QUALIFIERS = words.OBSERVED_WORDS | words.SIMULATED_WORDS | words.MEAN_WORDS
 _QUALIFIERS |= words.MINIMUM_WORDS | words.MAXIMUM_WORDS | {"flag", "tot"}
 _KNOWN = _QUANTITY_OF.keys() | _QUALIFIERS | words.NEUTRAL_WORDS | words.POTENTIAL_WORDS
+_KNOWN |= {"h2o"}
 #: What a qualifier may be glued to, as in "Qobs".
 _HEADS = _QUANTITY_OF.keys() | {"h", "wl", "tw"}
 _BRACKETS = re.compile(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)")
@@ -32,6 +33,8 @@ _GLUED_UNIT = re.compile(r"(?i)(q|qobs|qsim|p|e|pet|etp|flow)(mm|mmd|ls|m3s|cms|
 # Other suffixes that spell a unit, such as "ml" or "m", usually mean something else.
 _SUFFIX_UNITS = re.compile(r"mm|mm (d|h|month)-1|(m3|l|ft3|kg m-2) s-1|(m3|Ml) d-1|l s-1 km-2")
 _USGS_DISCHARGE = re.compile(r"(?:\w+_)?00060(?:_(?:00003|00000|00011|mean|inst))?")
+#: The codes of its other parameters and statistics, which only look like a family of sisters.
+_USGS_OTHER = re.compile(r"(?:x_|\d+_)?00\d{3}_(?:000[01]\d|mean|minimum|maximum)")
 _LIKE_A_UNIT = re.compile(r"[^\W\d][\d²³]?\s*/\s*\w|\w [a-z]{1,3}-[123]\b|%")
 LONGEST_NAME = 200
 
@@ -185,6 +188,8 @@ def meaning(name: str) -> Meaning:
             )
     if _USGS_DISCHARGE.fullmatch(name.lower()):
         return Meaning(DISCHARGE, OBSERVED, "ft3 s-1")
+    if _USGS_OTHER.fullmatch(name.lower()):
+        return Meaning(OTHER)
     if (
         (alone := units.parse(name))
         and alone.kind == "volume"

@@ -34,6 +34,8 @@ from sistercube.readers.meaning.vocabulary import DISCHARGE, FLAG, OTHER
 from sistercube.readers.options import HALVES, KEY_ROLES, OBSERVED, Options
 from sistercube.readers.source import Series, Source
 
+_BARE_TEMPERATURE = re.compile(r"(mean|avg)?(t|temp(eratur[ea]?)?)(mean|avg)?((deg)?[cf])?")
+
 
 def assign_roles(source: Source, options: Options) -> Roles:
     """Give each series its role: first as the user says, and then by its name."""
@@ -208,6 +210,7 @@ def _best(roles: Roles, source: Source, quantity: str, role: str) -> list[Column
             roles.hints.append(f"{column.name} ({role}) of {source.path} has no values")
     found = [column for column in found if not column.is_empty]
     found = [column for column in found if column.meaning.origin != SISTER] or found
+    found = [column for column in found if "air" in tokens(column.name)] or found
     if len(found) > 1:
         error = ambiguity_error(source, role, found)
         # With sisters at hand, no model needs the forcing.
@@ -220,23 +223,26 @@ def _best(roles: Roles, source: Source, quantity: str, role: str) -> list[Column
     if found and found[0].meaning.origin == SISTER:
         roles.weak.add(role)
     elif found and role == "temperature" and _may_be_of_water(found[0], roles):
-        roles.weak.add(role)
+        found[0].reason = "probably the temperature of water"
         warn(
-            f"{source.path}: {found[0].name!r} stands beside a water level, but is taken for the "
-            "air's temperature; if it is the water's, add --column temperature="
+            f"{source.path}: {found[0].name!r} stands among measurements of water, and is left "
+            f"out; if it is the air's temperature, add {column_flag(source, role, found)}"
         )
+        return []
     return found
 
 
 def _may_be_of_water(column: Column, roles: Roles) -> bool:
+    """A bare temperature, in a file of water levels or water quality that holds no weather."""
     has_weather = any(c.role in ("precipitation", "rain", "pet") for c in roles.columns)
-    is_plain = re.fullmatch(r"t|temp(eratur[ea]?)?", compact_name(column.name)) is not None
-    return (
-        is_plain
-        and not has_weather
-        and bool(roles.free(words.WATER_LEVEL))
-        and not column.series.quantity
-    )
+    if (
+        has_weather
+        or column.series.quantity
+        or not _BARE_TEMPERATURE.fullmatch(compact_name(column.name))
+    ):
+        return False
+    said = {word for other in roles.free(None, OTHER) for word in tokens(other.name)}
+    return bool(roles.free(words.WATER_LEVEL) or said & words.WATER_QUALITY_WORDS)
 
 
 def _explain_the_rest(roles: Roles, source: Source, options: Options) -> None:
@@ -270,6 +276,10 @@ def _explain_the_rest(roles: Roles, source: Source, options: Options) -> None:
                 f"simulations, add --column 'sister=*' (columns= in Python). {list_series(source)}"
             )
         how = "NAME" if source.has_header else "POSITION (counted from 1)"
+        # The example is more likely of use if it names a column of measurements.
+        numeric = [
+            c for c in numeric if c.series.in_memory and (c.series.data % 1 > 0).any()
+        ] or numeric
         how += f" (as in {column_flag(source, OBSERVED, numeric)})" if numeric else ""
         raise InputError(
             f"{source.path}: no column is known as discharge or forcing; name them with --column "

@@ -60,7 +60,7 @@ MEMBER_WORDS = _words(
 #: Columns that are numbered under these names are places, layers or other quantities.
 NOT_SISTER_WORDS = _words(
     """column well piezo param parameter var theta vwc swc sw layer gwl head zone band cell node
-    point loc lake res sensor probe channel cha rch seg segment link outlet tank"""
+    g st stat point loc lake res sensor probe channel cha rch seg segment link outlet tank"""
 )
 POTENTIAL_WORDS = _words("pot potential potentielle potenzielle potencial reference ref")
 MEAN_WORDS = _words("mean avg ave average moy moyen moyenne mittel media medio")
@@ -90,7 +90,7 @@ OTHER_WORDS = _words(
     groundwater gw recharge inflow inflows upstream wind humidity rh radiation rad srad sun
     duration pressure vp vapor vapour velocity speed direction aet eta actual intercept
     interception sediment conc concentration load area elevation lat latitude lon longitude time
-    date hour year month doy lead step"""
+    alb albedo lai date hour year month doy lead step"""
 )
 #: Symbols that count only as a whole name, and names that their publisher's documents explain.
 WHOLE_NAMES = {
@@ -106,11 +106,15 @@ WHOLE_NAMES = {
     "resultat_obs": "discharge (l/s)",
     "cout": "simulated discharge",  # HYPE
     "rout": "observed discharge",
-    "flo_out": "simulated discharge",  # SWAT
+    "flow_outcms": "simulated discharge (m3/s)",  # SWAT
+    "flo_out": "simulated discharge",
     "dis": "simulated discharge",  # LISFLOOD, EFAS and GloFAS
     "dis06": "simulated discharge",
     "dis24": "simulated discharge",
     "qrouted": "simulated discharge",  # mHM
+    "total_et": "actual evaporation",  # LamaH
+    "out_evap": "actual evaporation",  # VIC
+    "out_runoff": "quickflow",
     "q_in": "inflow",  # Raven
     "mean_sister": "median discharge",  # a summary in our own predictions, and no sister
 }
@@ -146,16 +150,21 @@ VALUE_WORDS = _words(
 UNIT_WORDS = _words("unit units unitofmeasure unite einheit unidad uom")
 LEVEL_WORDS = _words(
     """stage level levels waterlevel wl wse wasserstand wasserstande hauteur niveau nivel livello
-    waterstand vannstand vattenstand"""
+    waterstand vannstand vattenstand vodostaj vedenkorkeus"""
 )
 #: These make a temperature that of water.
 WATER_WORDS = _words(
     """water stream river lake reservoir sea ocean inflow outflow eau wasser agua acqua vann vatten
-    vand wody vody"""
+    vand wody vody vode vesi veden wat wtr h2o aigua"""
 )
 WATER_TEMPERATURE_WORDS = _words(
     """tw wtemp twater tempw sst watertemp watertemperature streamtemp wassertemperatur
-    watertemperatuur vanntemperatur vattentemperatur"""
+    watertemperatuur vanntemperatur vattentemperatur wtemperatur wattemp"""
+)
+#: What is measured in water, and seldom in a file that holds the weather too.
+WATER_QUALITY_WORDS = _words(
+    """ph oxygen o2 do turbidity turb conductivity conductance cond spcond ec salinity nitrate
+    sauerstoff leitfahigkeit trubung conductivite conductividad"""
 )
 #: With these, a column of dates is the time at which a forecast was issued, or may be.
 ISSUE_WORDS = _words(
@@ -190,8 +199,8 @@ DATE_PARTS = {
 KEYS = {
     STATION: _words(
         """station stations nstations stn site sites gauge gauges gage basin basins nbasins
-        catchment catchments river subbasin sub subid hru reach rivid feature comid location staid
-        gaugeid stationid siteid grdc pegel messstelle messstellen stationsnummer
+        catchment catchments watershed river subbasin sub subid hru reach rivid feature comid
+        location staid gaugeid stationid siteid grdc pegel messstelle messstellen stationsnummer
         estacion estacao id"""
     ),
     SISTER: _words(
@@ -213,8 +222,11 @@ PLACE_WORDS = {
         bassinversant surfacedubassinversant superficie areadedrenagem areadelacuenca
         avrinningsomrade nedborfelt"""
     ),
-    "latitude": _words("lat latitude latitud latitudine gaugelat stationlatitude breitengrad"),
+    "latitude": _words(
+        "lat latitude latitud latitudine gaugelat stationlatitude stationenslatitud breitengrad"
+    ),
     "longitude": _words(
-        "lon long lng longitude longitud longitudine gaugelon stationlongitude langengrad"
+        """lon long lng longitude longitud longitudine gaugelon stationlongitude stationenslongitud
+        langengrad"""
     ),
 }

@@ -94,6 +94,29 @@ def distinct(cells: np.ndarray) -> tuple[np.ndarray, list[str | float]]:
     return codes, [plain(value) if isinstance(value, str) else value for value in values]
 
 
+def of_one_width(cells: np.ndarray) -> np.ndarray | None:
+    """Cells that fill one width, as dates mostly do, and need no tidying. None for any others."""
+    try:
+        text = "\n".join([*cells.tolist(), ""]).encode()
+    except TypeError:  # Some are missing, or are numbers.
+        return None
+    size = len(cells[0]) + 1
+    if len(text) != size * len(cells):
+        return None
+    letters = np.frombuffer(text, np.uint8).reshape(-1, size)
+    return from_letters(letters[:, :-1]) if (letters[:, -1] == ord("\n")).all() else None
+
+
+def from_letters(letters: np.ndarray) -> np.ndarray | None:
+    """A row of bytes for each cell as text, if all are ASCII and have no padding or quotes."""
+    letters = np.ascontiguousarray(letters)
+    if not letters.size or letters.min() < ord(" ") or letters.max() > 127:
+        return None
+    if min(letters[:, 0].min(), letters[:, -1].min()) == ord(" ") or b'"' in letters.tobytes():
+        return None
+    return letters.astype(np.uint32).view(f"U{letters.shape[1]}")[:, 0]
+
+
 def to_number(cell: str | float, mark: str, missing: frozenset[str]) -> float:
     """A cell's value: NaN if it is missing, and infinity if it is not a finite number."""
     if not isinstance(cell, str):

@@ -58,7 +58,8 @@ _DAYS = (
 _PATTERNS = (
     *(rf"(?:[a-z]{{3,9}},? )??{day}(?:(?:,? +|[t_:]){_CLOCK})?(?:{_ZONE})" for day in _DAYS),
     *(rf"(?=99?:){_CLOCK} +{day}" for day in _DAYS[:3]),
-    _DAYS[-1] + r"[t_ ]?(?P<hour>99)(?:(?P<minute>99)(?P<second>99)?)?z?",
+    _DAYS[-1] + r"[t_ /]?(?P<hour>99)(?:(?P<minute>99)(?P<second>99)?)?z?",
+    rf"{_DAYS[0]} (?P<hour>99):(?P<minute>99) ?- ?9999.99.99 99:99",  # A step, dated by its start.
     r"(?P<year>9999)(?:[-/.m ](?P<month>99?))?",
     r"(?P<year>9999)(?P<month>99)",
     r"(?P<year>9999)-?(?P<doy>999)",

@@ -117,7 +117,7 @@ def decode_table(path: Path, data: bytes) -> tuple[bytes, str]:
     if re.match(rb"\s*(<[!?a-zA-Z]|\{\s*\"|\[\s*\{|%PDF)", data[:256]):
         raise InputError(
             f"{path} is a web page, XML, JSON or PDF in no known format; of these, PI-XML, "
-            f"WaterML 2 and the JSON of the USGS and of KiWIS are read. Otherwise {_EXPECTED}"
+            f"WaterML and the JSON of the USGS and of KiWIS are read. Otherwise {_EXPECTED}"
         )
     _check_line_length(path, data)
     return _without_quoted_breaks(data), encoding

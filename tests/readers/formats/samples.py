@@ -77,6 +77,18 @@ def usgs_features(values):
     return '{"features": [\n' + rows(point, values, missing="null")[:-2] + "\n]}\n"
 
 
+def waterml_1(code, name, unit, values):
+    value = '<w:value dateTime="%FT00:00:00.000">{}</w:value>'
+    return (
+        "<w:timeSeries><w:sourceInfo><w:siteCode>01234500</w:siteCode><w:geoLocation>"
+        "<w:latitude>41.5</w:latitude></w:geoLocation></w:sourceInfo>\n"
+        f"<w:variable><w:variableCode>{code}</w:variableCode><w:variableName>{name}</w:variableName>"
+        f"<w:unit><w:unitCode>{unit}</w:unitCode></w:unit><w:noDataValue>-55</w:noDataValue>"
+        f"</w:variable>\n<w:values>\n{rows(value, values, missing='-55')}</w:values>"
+        "</w:timeSeries>\n"
+    )
+
+
 def grdc(columns, body, content="MEAN DAILY DISCHARGE (Q)"):
     return (
         "# Title: GRDC STATION DATA FILE\n# GRDC-No.: 6000001\n# Latitude (DD): 49.5\n"
@@ -178,6 +190,70 @@ SAMPLES = [
         {"station": "01234500"},
     ),
     Sample("USGS JSON", "items.json", usgs_features(FLOW), OBSERVED, "ft3 s-1"),
+    Sample(
+        "USGS CSV",
+        "daily.csv",
+        "x,y,monitoring_location_id,parameter_code,statistic_id,time,value,unit_of_measure\n"
+        + rows("-77.5,38.5,USGS-01234500,00010,00003,%F,{},degC", WARMTH)
+        + rows("-77.5,38.5,USGS-01234500,00060,00003,%F,{},ft^3/s", FLOW),
+        OBSERVED,
+        "ft3 s-1",
+        {"station": "01234500", "latitude": 38.5},
+    ),
+    Sample(
+        "WaterML 1",
+        "dv.xml",
+        '<w:timeSeriesResponse xmlns:w="http://www.cuahsi.org/waterML/1.1/">\n'
+        + waterml_1("00010", "Temperature", "deg C", RAIN)
+        + waterml_1("AT", "Air temperature", "degC", WARMTH)
+        + waterml_1("00060", "Streamflow", "ft3/s", FLOW)
+        + "</w:timeSeriesResponse>\n",
+        OBSERVED | {"temperature": WARMTH},
+        "ft3 s-1",
+        {"station": "01234500", "latitude": 41.5},
+    ),
+    Sample(
+        "Hub'Eau",
+        "obs_elab.csv",
+        "code_site;code_station;date_obs_elab;resultat_obs_elab;latitude;grandeur_hydro_elab\n"
+        + rows("K01;K0101;%F;{};47.5;HIXnJ", RAIN)
+        + rows("K01;K0101;%F;{};47.5;QmnJ", FLOW),
+        OBSERVED,
+        "l s-1",
+        {"station": "K0101", "latitude": 47.5},
+    ),
+    Sample(
+        "HYPE",
+        "Xobs.txt",
+        "!! other records\nx\trout\tWSTR\trout\n0\t41\t41\t5\n"
+        + rows("%F\t{}\t1.5\t{}", FLOW, OTHER_FLOW, missing="-9999"),
+        {"observed": np.stack([FLOW, OTHER_FLOW]).T},
+        coords={"station": ["41", "5"]},
+    ),
+    Sample(
+        "airGR results",
+        "outputs.csv",
+        "DatesR,Precip,PotEvap,Prod,PR,Rout,QD,Qsim\n"
+        + rows("%F,{},{},90,1.5,40,0.5,{}", RAIN, RAIN + 1, OTHER_FLOW),
+        SIMULATED | {"precipitation": RAIN, "pet": RAIN + 1},
+        "mm d-1",
+    ),
+    Sample(
+        "PCRaster time series",
+        "run.csv",
+        "# Timestep,1.0,2.0\n" + rows("%F %T,{},{}", *TWO),
+        {"sister_prediction": TWO.T},
+        None,
+        {"station": ["1", "2"]},
+    ),
+    Sample(
+        "Delft-FEWS CSV",
+        "export.csv",
+        "Location Names,Ford,Ford\nLocation Ids,H-1,H-1\nTime,Q.obs [m3/s],Q.sim [m3/s]\n"
+        + rows("%F %T,{},{}", FLOW, OTHER_FLOW, missing="-999"),
+        OBSERVED | SIMULATED,
+        coords={"station": "H-1"},
+    ),
     Sample(
         "GRDC station data",
         "6000001_Q_Day.Cmd.txt",

@@ -10,10 +10,10 @@ import sistercube as sc
 from sistercube.readers.formats.pi_xml_writer import write_pi_xml
 
 PI = "{http://www.wldelft.nl/fews/PI}"
-#: The sequence of HeaderComplexType in pi_timeseries.xsd, less the elements that are not written.
+#: The order in which Delft-FEWS writes a header, less the elements that are not written.
 HEADER = (
     *("type", "locationId", "parameterId", "qualifierId", "timeStep", "startDate", "endDate"),
-    *("forecastDate", "missVal", "longName", "lat", "lon", "units", "sourceSystem"),
+    *("forecastDate", "missVal", "lat", "lon", "units", "sourceSystem"),
 )
 DAYS = pd.date_range("2001-02-26", periods=4)
 
@@ -45,7 +45,7 @@ def test_stations_come_back_exactly_with_their_gaps(path):
         assert_equal(record[name].values, written[name].values)
 
 
-def test_forecasts_have_a_series_for_each_issue_and_quantile_in_the_schemas_order(path):
+def test_forecasts_have_a_series_for_each_issue_and_quantile_in_the_usual_order(path):
     leads = pd.to_timedelta([6, 12], "h")
     written = bands(issue_time=DAYS[:2], lead_time=leads).assign_coords(latitude=1.5, longitude=2.5)
     write_pi_xml(written, path)

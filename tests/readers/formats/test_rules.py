@@ -325,3 +325,50 @@ def test_hefs_places_are_stations_and_the_name_gives_the_issue(write):
     record = sc.read(write(text, "2001070100_north_csv_export.csv"))
     assert_equal(record["sister_prediction"].sel(station="XYZC1").values, TWO[1:])
     assert record["issue_time"] == np.datetime64("2001-07-01")
+
+
+def test_a_waterml_qualifier_has_a_value_that_is_not_the_points(write):
+    qualifier = (
+        '<w:metadata><s:value xmlns:s="http://www.opengis.net/swe/2.0">10</s:value></w:metadata>'
+    )
+    text = made.waterml(made.waterml_series(FLOW)).replace("</w:value>", f"</w:value>{qualifier}")
+    assert_equal(sc.read(write(text))["observed"].values, FLOW)
+
+
+def test_a_tss_file_has_gauges_and_numbered_steps(write):
+    text = "timeseries scalar\n3\ntimestep\n41\n5\n" + rows(
+        "%-j {} {}", FLOW, OTHER_FLOW, missing="1e31"
+    )
+    region = sc.read(write(text, "dis.tss"))
+    assert_equal(region["sister_prediction"].sel(station="41").squeeze().values, FLOW)
+    assert times(region).tolist() == list(range(57, 63))
+    river = sc.read(write(text, "other.tss"), columns={"sister": "2,3"})
+    assert_equal(river["sister_prediction"].values, [FLOW, OTHER_FLOW])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#stationparameter_name;Tw\n" + made.kiwis("7", "Temperature", "°C", rows("%F;{};1", RAIN)),
+        "Sachgebiet: ;GWS\n"
+        + made.ehyd("Temperatur,I,Mit,T,1,", "°C", rows("%d.%m.%Y %T;{}", RAIN)),
+        "code_station;grandeur_hydro;date_obs;resultat_obs\n" + rows("K01;H;%FT%TZ;{}", RAIN),
+    ],
+)
+def test_the_temperature_and_the_level_of_water_get_no_role_unless_named(write, text):
+    with pytest.raises(sc.InputError, match="as in --column observed=") as refusal:
+        sc.read(write(text))
+    name = str(refusal.value).partition("as in --column observed=")[2].partition(")")[0]
+    observed = sc.read(write(text), columns={"observed": name})["observed"]
+    assert_equal(observed.values, RAIN)
+    assert observed.attrs["quantity"] in ("temperature", "water level")
+
+
+def test_hefs_members_that_pandas_has_numbered_are_of_one_place(write):
+    text = "GMT,ABCC1,ABCC1.1\n,QINE,QINE\n" + rows("%F 12:00:00,{},{}", *TWO)
+    assert_equal(sc.read(write(text))["sister_prediction"].values, TWO)
+
+
+def test_raven_hydrographs_without_their_rain(write):
+    text = "date,hour,Up [m3/s],Up (observed) [m3/s]\n" + rows("%F,%T,{},{}", OTHER_FLOW, FLOW)
+    assert_equal(sc.read(write(text))["sister_prediction"].values, [OTHER_FLOW])

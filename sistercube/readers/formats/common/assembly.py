@@ -56,7 +56,7 @@ def _common_times(series: list[TimeSeries], source: Source) -> dict[TimeSeries, 
     source.stamps = replace(paced.stamps, offsets=None, bounded=are_bounded)
     distinct = {id(one.stamps): one for one in series}
     if paced.pace == "subdaily":
-        frames = {key: one.utc for key, one in distinct.items()}
+        frames = {key: one.stamps.in_utc() for key, one in distinct.items()}
         if any(o.stamps.offsets is not None and o.stamps.offsets.any() for o in distinct.values()):
             source.notes.append("times are converted to UTC")
     else:
@@ -81,11 +81,9 @@ def _lead_times(
     series: list[TimeSeries], times: dict[TimeSeries, np.ndarray], source: Source
 ) -> dict[TimeSeries, np.ndarray]:
     """The lead time of each forecast value. A single issue becomes a coordinate instead."""
-    leads = {
-        one: one.utc - one.issued
-        for one in series
-        if one.issued is not None and one.holds[1] != OBSERVED and (one.utc > one.issued).any()
-    }
+    forecasts = (one for one in series if one.issued is not None and one.holds[1] != OBSERVED)
+    leads = {one: one.stamps.in_utc() - one.issued for one in forecasts}
+    leads = {one: lead for one, lead in leads.items() if (lead > 0).any()}
     flows = [one for one in leads if one.is_discharge] or list(leads)
     if not flows:
         return {}
@@ -159,7 +157,7 @@ def _lay_out(
     for one in group:
         own = {SISTER: one.member, TIME: times[one], STATION: [one.station]}
         if has[LEAD_TIME]:
-            own[LEAD_TIME] = (one.utc - one.issued).astype("m8[s]")
+            own[LEAD_TIME] = (one.stamps.in_utc() - one.issued).astype("m8[s]")
         index = np.broadcast_arrays(*(labels[dim].get_indexer(own[dim]) for dim in labels))
         rows = np.flatnonzero(index[-1] >= 0)  # Negative lead times have no label.
         cells = np.ravel_multi_index([along[rows] for along in index], shape)

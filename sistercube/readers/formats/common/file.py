@@ -3,7 +3,7 @@
 import io
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,11 +13,13 @@ from typing import Any
 
 from sistercube.errors import InputError, warn
 from sistercube.readers.formats.table import read_table, read_text
+from sistercube.readers.meaning.names import meaning, without_unit
+from sistercube.readers.meaning.vocabulary import OTHER
 from sistercube.readers.options import Options
 from sistercube.readers.parsing.text import decode, decode_table
 from sistercube.readers.source import Source
 
-_HEAD_BYTES = 2**14
+_HEAD_BYTES = 2**13
 #: Comments above a header may list hundreds of stations.
 _COMMENTED_HEAD_BYTES = 2**18
 
@@ -68,7 +70,8 @@ class File:
     @cached_property
     def head(self) -> str:
         """The start of the text, by which a format is recognised. Empty if there is no text."""
-        size = _COMMENTED_HEAD_BYTES if b"#" in self.data[:4] else _HEAD_BYTES
+        comments = self.data.rfind(b"#", 0, _COMMENTED_HEAD_BYTES) if b"#" in self.data[:4] else 0
+        size = comments // 4 * 4 + _HEAD_BYTES  # Some encodings take four bytes for a letter.
         try:
             return decode(self.path, self.data[:size])[0].decode(errors="replace")
         except InputError:
@@ -112,6 +115,15 @@ class File:
                 text[number - 1] = line
             source = read_text(self.path, "\n".join([*text, ""]).encode(), self.options)
         source.notes[:0], self.notes = self.notes, source.notes
+        return source
+
+    def table_of(self, known: Mapping[str, tuple[str, str | None, str]]) -> Source:
+        """A table in which only these columns count, each with its quantity, origin and unit."""
+        source = self.table()
+        for series in source.series:
+            told = known.get(without_unit(series.name).lower(), (OTHER, None, None))
+            series.quantity, series.origin = told[:2]
+            series.unit = series.unit or meaning(series.name).unit or told[2]
         return source
 
     def check_count(self, declared: object, found: int) -> None:

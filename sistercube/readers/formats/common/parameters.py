@@ -8,6 +8,7 @@ from sistercube.readers.meaning.names import meaning, tokens
 from sistercube.readers.meaning.vocabulary import (
     DISCHARGE,
     FLAG,
+    LEVEL_WORDS,
     OTHER,
     WATER_LEVEL,
     WATER_TEMPERATURE,
@@ -33,7 +34,6 @@ _CODES: dict[str, Holds] = {
     "n": ("precipitation", None),
     "lt": ("temperature", None),
 }
-_LEVEL_WORDS = {"level", "stage", "waterlevel", "wasserstand", "waterstand", "height"}
 _DUTCH_ORIGINS = {"meting": OBSERVED, "gemeten": OBSERVED, "berekend": SISTER}
 _DUTCH_ORIGINS |= {"voorspeld": SISTER, "verwacht": SISTER}
 _UNIT_SPELLINGS = {"cfsd": "cfs", "cmsd": "cms", "[ft_i]3/s": "cfs", "[cft_i]/s": "cfs"}
@@ -58,7 +58,7 @@ def what_it_holds(name: str, unit: str | None) -> Holds:
     if quantity is None and words and words[0] in _CODES:
         quantity, usual = _CODES[words[0]]
         origin = origin or usual
-    elif quantity in (OTHER, WATER_LEVEL) and _LEVEL_WORDS & set(words):
+    elif quantity in (OTHER, WATER_LEVEL) and {*LEVEL_WORDS, "height"} & set(words):
         quantity = WATER_LEVEL
     parsed = units.parse(unit or "")
     is_flow_unit = parsed is not None and parsed.kind == "volume" and parsed.period is not None
@@ -67,6 +67,11 @@ def what_it_holds(name: str, unit: str | None) -> Holds:
     if quantity in (None, FLAG) or not _suits(quantity, unit):
         return OTHER, origin
     return str(quantity), origin
+
+
+def most_telling(meanings: list[Holds]) -> Holds:
+    """Of what a parameter's several names say, the first. "Tw" goes before "Temperature"."""
+    return min(meanings, key=lambda said: (said[0] == OTHER, said[0] == "temperature"))
 
 
 def _suits(quantity: str | None, unit: str | None) -> bool:

@@ -50,11 +50,12 @@ def _regular_cells(
 
 def _plain_numbers(column: np.ndarray) -> np.ndarray | None:
     """A column's values, if each cell is empty or a number as programs write them."""
+    texts = column.tolist()
     try:
-        values = np.where(column == "", "nan", column).astype(float)
+        values = np.fromiter(map(float, [text or "nan" for text in texts]), float, len(texts))
     except ValueError:
         return None
-    return None if "_" in "".join(column.tolist()) else values  # Python reads 1_5 as fifteen.
+    return None if "_" in "".join(texts) else values  # Python reads 1_5 as fifteen.
 
 
 def to_float(text: object) -> float:
@@ -112,11 +113,22 @@ class Rows:
             rows.append(row)
         return cls.from_cells(file, names, rows, lines.numbers)
 
+    @classmethod
+    def from_table(cls, file: File, lines: Lines) -> "Rows":
+        """The rows below a header, by its names in lower case. It may repeat between them."""
+        header = lines.texts[0]
+        body = Lines.of((n, line) for n, line in lines if line != header and line[0] != "#")
+        return cls.from_lines(file, body, *split_header(header))
+
     def __len__(self) -> int:
         return len(self.numbers)
 
     def place(self, row: int) -> str:
         return f"{self.file.path}, {self.kind} {self.numbers[row]}"
+
+    def position(self, name: str) -> int | None:
+        """A column's place in the rows, counted from one."""
+        return list(self.columns).index(name) + 1 if name in self.columns else None
 
     def text(self, name: str) -> np.ndarray:
         """A column without padding. One that is absent is empty."""
@@ -135,8 +147,9 @@ class Rows:
         """Where a column of flags holds one of these codes, which are in lower case."""
         if name not in self.columns:
             return np.zeros(len(self), bool)
-        rows, distinct = pd.factorize(self.text(name))
-        return np.array([re.sub(r"[.,]0+$", "", c.lower()) in codes for c in distinct], bool)[rows]
+        rows, distinct = cells.distinct(self.columns[name])
+        found = (re.sub(r"[.,]0+$", "", str(cell).lower()) for cell in distinct)
+        return np.array([code in codes for code in found], bool)[rows]
 
     def groups(self, *names: str) -> Iterable[tuple[tuple[str, ...], "Rows"]]:
         """The rows of each combination of labels in these columns, in the file's order."""
@@ -209,13 +222,15 @@ class Rows:
         """The times that these columns spell when they are put side by side."""
         if not len(self):
             return Stamps(np.zeros(0, "int64"))
-        text = self.text(names[0])
-        for name in names[1:]:
-            text = np.array(list(map(str.rstrip, text + " " + self.text(name))), dtype=object)
+        is_single = len(names) == 1 and names[0] in self.columns
+        text = cells.of_one_width(self.columns[names[0]]) if is_single else None
+        if text is None:
+            joined = map(" ".join, zip(*map(self.text, names), strict=True))
+            text = np.array([cell.rstrip() or "?" for cell in joined], dtype=object)
         options = self.file.options
         if re.match(r"\d{4}-\d\d-\d\d|\d{12}", text[0]):  # --date-format is for other files.
             options = replace(options, date_format=None)
-        return dates.parse(np.where(text == "", "?", text), self.place, options, self.file.notes)
+        return dates.parse(text, self.place, options, self.file.notes)
 
     def times_from_parts(self, **names: str) -> Stamps:
         """Times from the columns that hold the ``year``, ``month``, ``day`` and so on."""

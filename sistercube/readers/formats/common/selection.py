@@ -4,7 +4,9 @@ A file may hold many parameters, stations and time steps. The discharges, or wha
 decide the record's step and stations. The rest is kept where it fits them.
 """
 
+import re
 from collections.abc import Iterable
+from itertools import chain
 
 import pandas as pd
 
@@ -42,7 +44,8 @@ def pick_columns(file: File, series: list[TimeSeries]) -> list[TimeSeries]:
     names, columns = [one.name for one in series], [one.column for one in series]
     picked = []
     for role, patterns in file.options.columns.items():
-        for pattern in () if role in KEY_ROLES else patterns:
+        listed = (p.split(",") if re.fullmatch(r"[\d,]+", p) else [p] for p in patterns)
+        for pattern in () if role in KEY_ROLES else chain(*listed):
             if select([pattern], names, by_position=False):
                 continue
             by_name = [series[i] for i in select([pattern], columns, by_position=False) or ()]

@@ -52,11 +52,6 @@ class TimeSeries:
             )
         return "subdaily" if (self.step or DAY) < 0.75 * DAY else "daily"
 
-    @property
-    def utc(self) -> np.ndarray:
-        offsets = self.stamps.offsets
-        return self.stamps.values if offsets is None else self.stamps.values - offsets
-
 
 def group_by(
     series: Iterable[TimeSeries], key: Callable[[TimeSeries], Hashable]

@@ -25,7 +25,6 @@ _HABIT = 3
 _WIDE = 50
 #: Parsing in one pass is quicker, and takes five times the memory of the text.
 _ONE_PASS_BYTES = 2**25
-_DATE_BYTES = f"S{LONGEST_DATE + 1}"
 
 
 @dataclass
@@ -133,47 +132,24 @@ def read_columns(
     elif len(kinds) > _WIDE:
         settings["converters"] = dict.fromkeys(as_text, str)  # A dtype slows down every column.
     else:
-        # Dates as bytes spare pandas a Python string for each row, which is half of its work.
-        settings["dtype"] = {c: _DATE_BYTES if kinds[c] == DATE else object for c in as_text}
-    frame = _read_regular_rows(data, layout, settings)
-    if frame is None:
+        settings["dtype"] = dict.fromkeys(as_text, object)
+    arrays = _read_regular_rows(data, layout, settings)
+    if arrays is None:
         text, lines = _tidy_rows(path, data, layout)
-        frame = _parse(text, 0, "\t", None, {**settings, "quoting": csv.QUOTE_NONE})
+        arrays = _parse(text, 0, "\t", None, {**settings, "quoting": csv.QUOTE_NONE})
     else:
-        lines = np.arange(layout.first_line, layout.first_line + len(frame))
-    return Columns(path, layout, options, _arrays(frame), lines, mark)
-
-
-def _arrays(frame: pd.DataFrame) -> list[np.ndarray]:
-    arrays = {}
-    if frame.shape[1] > _WIDE:  # All at once is quicker than thousands of Series.
-        numbers = frame.select_dtypes("number")
-        arrays = dict(zip(numbers.columns, numbers.to_numpy(float).T, strict=True))
-    for column in set(range(frame.shape[1])) - arrays.keys():
-        array = frame[column].to_numpy()
-        arrays[column] = _decode(array) if isinstance(array[0], bytes) else array
-    return [arrays[column] for column in range(frame.shape[1])]
-
-
-def _decode(array: np.ndarray) -> np.ndarray:
-    """Bytes as text, which is quickest where all have one length, as dates mostly have."""
-    letters = np.frombuffer(b"\n".join([*array.tolist(), b""]), np.uint8)
-    width = len(array[0])
-    if len(letters) == len(array) * (width + 1) and width and letters.max() < 128:
-        rows = letters.reshape(len(array), -1)
-        if (rows[:, -1] == ord("\n")).all():
-            return rows[:, :-1].astype(np.uint32).view(f"U{width}")[:, 0]
-    return np.array(letters[:-1].tobytes().decode(errors="replace").split("\n"))
+        lines = np.arange(layout.first_line, layout.first_line + len(arrays[0]))
+    return Columns(path, layout, options, arrays, lines, mark)
 
 
 def _parse(
     data: bytes, start: int, separator: str, rows: int | None, settings: dict
-) -> pd.DataFrame:
+) -> list[np.ndarray]:
     stream = io.BytesIO(data)
     stream.seek(start)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `numbers` takes mixed columns
-        return pd.read_csv(
+        frame = pd.read_csv(
             stream,
             sep=separator,
             header=None,
@@ -182,30 +158,56 @@ def _parse(
             skipinitialspace=True,
             **settings,
         )
+    arrays = {}
+    if frame.shape[1] > _WIDE:  # All at once is quicker than thousands of Series.
+        numbers = frame.select_dtypes("number")
+        arrays = dict(zip(numbers.columns, numbers.to_numpy(float).T, strict=True))
+    return [arrays[c] if c in arrays else frame[c].to_numpy() for c in range(frame.shape[1])]
 
 
-def _read_regular_rows(data: bytes, layout: Layout, settings: dict) -> pd.DataFrame | None:
-    """The rows, if each line has just the header's number of cells."""
+def _read_regular_rows(data: bytes, layout: Layout, settings: dict) -> list[np.ndarray] | None:
+    """The columns, if each line has just the header's number of cells."""
     separator, width = layout.separator, len(layout.header.names)
     if separator in (SPACE, settings["decimal"]) or width < 2:
         return None
     body = np.frombuffer(data, np.uint8, layout.end - layout.start - 1, layout.start)
-    rows, separators = 1, int(data[layout.end - 1] == ord(separator))
+    starts, separators = [np.zeros(1, int)], int(data[layout.end - 1] == ord(separator))
     for start in range(0, len(body), 2**18):  # Blocks stay in the cache, and count quickly.
         block = body[start : start + 2**18]
-        rows += int(np.count_nonzero(block == ord("\n")))
+        starts.append(np.flatnonzero(block == ord("\n")) + (start + 1))
         separators += int(np.count_nonzero(block == ord(separator)))
+    rows = sum(map(len, starts))
     has_comment = data.find(b"#", layout.start, layout.end) >= 0
     line = layout.header.line
     title = None if line is None else data[: layout.start].split(b"\n")[line]
     has_header = title is not None and data.find(title, layout.start) >= 0
     if separators != rows * (width - 1) or has_comment or has_header:
         return None
+    dates = None
+    if layout.header.kinds[0] == DATE and isinstance(settings.get("dtype"), dict):
+        dates = _leading_dates(body, np.concatenate(starts), separator)
+    if dates is not None:  # One byte spares pandas a string for each row, which is half its work.
+        settings = settings | {"dtype": settings["dtype"] | {0: "S1"}}
     try:
-        frame = _parse(data, layout.start, separator, rows, settings)
+        arrays = _parse(data, layout.start, separator, rows, settings)
     except (pd.errors.ParserError, pd.errors.EmptyDataError):
         return None
-    return frame if frame.shape == (rows, width) else None
+    if (len(arrays[0]), len(arrays)) != (rows, width):
+        return None
+    return arrays if dates is None else [dates, *arrays[1:]]
+
+
+def _leading_dates(body: np.ndarray, starts: np.ndarray, separator: str) -> np.ndarray | None:
+    """The first cell of each line, cut straight from the text if all have one width."""
+    width = body[: LONGEST_DATE + 3].tobytes().find(separator.encode())
+    if width < 3 or starts[-1] + width >= len(body):
+        return None
+    letters = np.lib.stride_tricks.sliding_window_view(body, width + 1)[starts]
+    is_end = letters == ord(separator)
+    if np.count_nonzero(is_end) != len(starts) or not is_end[:, -1].all():
+        return None
+    is_quoted = letters[0, 0] == ord('"') and (letters[:, [0, -2]] == ord('"')).all()
+    return cells.from_letters(letters[:, 1:-2] if is_quoted else letters[:, :-1])
 
 
 def _tidy_rows(path: str, data: bytes, layout: Layout) -> tuple[bytes, np.ndarray]:
@@ -236,9 +238,9 @@ def _tidy_rows(path: str, data: bytes, layout: Layout) -> tuple[bytes, np.ndarra
                 raise _ragged_error(
                     path, number, line, len(row), width, "quote or remove the extra separator"
                 )
-            if len(row) < needed and (
-                len(row) > 1 or header.kinds[0] != DATE or not data.endswith(b"\n")
-            ):
+            # A row that ends with its date has no values, unless the file is cut short there.
+            is_bare = header.kinds[: len(row)][-1:] == [DATE] and data.endswith(b"\n")
+            if len(row) < needed and not is_bare:
                 short.append((number, line, len(row)))
             row = list(chain(row[:width], [""] * (width - len(row))))
         result.write(("\t".join(row) + "\n").encode())

@@ -156,7 +156,9 @@ def find_header(
             is_row = pattern.fits(cells) or (
                 _holds_values(cells, kinds) and re.search(r"\d", anchor)
             )
-            if is_row and not any(score for score, _ in options.values()) and not score:
+            if is_row and not score and any(score for score, _ in options.values()):
+                break  # Values above a header end a small table of their own.
+            if is_row and not score:
                 first_row, options, lines, is_adjacent = number, {}, {}, True
                 continue
         if len(lines) == _MOST_LINES or any(kind(c) == DATE for c in cells[:_JUDGED_CELLS]):
@@ -176,7 +178,13 @@ def find_header(
         blank = [""] * max(map(len, sample))
         kinds += [TEXT] * (len(blank) - len(kinds))
         return Header(blank, [None] * len(blank), kinds, None, first_row, misfit)
-    chosen = max(options, key=lambda n: (options[n][0], not any(map(unit_in, lines[n][:9])), n))
+
+    def rank(number: int) -> tuple[int, bool, int]:
+        """Of lines that are equally familiar, one of units or of weights holds no names."""
+        describes = any(unit_in(c) or re.fullmatch(r"0\.\d+", c) for c in lines[number][:9])
+        return options[number][0], not describes, number
+
+    chosen = max(options, key=rank)
     names = options[chosen][1]
     below = [number for number in sorted(lines) if number > chosen]
     rows = (n for n in below if has_content(above[n]) and _holds_values(lines[n], kinds))
@@ -210,7 +218,11 @@ def _units(lines: list[list[str]], names: list[str], separator: str) -> list[str
                 continue
             cells = [""] * lacking + cells
         cells = (cells + [""] * len(names))[: len(names)]
-        found = [None if _is_time(n) else unit_in(c) for n, c in zip(names, cells, strict=True)]
+        # "Rain_mm" and "T_min" have a word of time, but are none.
+        are_times = (_is_time(n) and meaning(n).quantity not in words.QUANTITIES for n in names)
+        found = [
+            None if is_time else unit_in(c) for is_time, c in zip(are_times, cells, strict=True)
+        ]
         for column, name in enumerate(names[:_JUDGED_CELLS]):
             found[column] = (
                 lead_unit(cells[column]) if key_role(name) == LEAD_TIME else found[column]

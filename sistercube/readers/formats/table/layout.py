@@ -175,8 +175,8 @@ def _layout(path: str, data: bytes, lines: list[str], separator: str, by_positio
     header = find_header(shown, sample, separator, pattern)
     if _has_surplus_names(header, data, head[-1][0], separator):
         blank = [""] * header.width
-        kinds, units = header.kinds[: header.width], header.units[: header.width]
-        header = Header(blank, [None] * len(units), kinds, None, header.first_row, header.line)
+        kinds = header.kinds[: header.width]
+        header = Header(blank, [None] * len(blank), kinds, None, header.first_row, header.line)
     if header.misfit is not None and not by_position:
         raise InputError(
             f"{path}, line {header.misfit + 1}: the header {above[header.misfit][:80]!r} does not "

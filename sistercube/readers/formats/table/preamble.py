@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -125,7 +125,8 @@ def _facts(lines: list[str]) -> Iterator[tuple[str, str]]:
             yield key, " ".join(row[at + 1 : at + 3])
             if spaced := re.fullmatch(r"(\D+(?:2\W)?) (-?\d.*)", key):
                 yield spaced[1], spaced[2]
-    for keys, values in pairwise(rows):
+    by_commas = [line.split(",") for line in lines]  # Commas between digits may part cells too.
+    for keys, values in chain(pairwise(rows), pairwise(by_commas)):
         if len(keys) == len(values) > 2 and not any(map(cells.is_number, keys)):
             yield from zip(keys, values, strict=True)
 

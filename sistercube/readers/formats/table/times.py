@@ -19,7 +19,7 @@ from sistercube.readers.meaning.names import (
 from sistercube.readers.meaning.vocabulary import OTHER
 from sistercube.readers.options import Options
 from sistercube.readers.parsing import dates
-from sistercube.readers.parsing.cells import is_missing, is_number
+from sistercube.readers.parsing.cells import is_missing, is_number, of_one_width
 from sistercube.readers.parsing.lines import CLOCK, DATE, EMPTY, JUDGED_COLUMNS, NUMBER, TEXT
 from sistercube.readers.parsing.zones import ZONES
 from sistercube.readers.source import STANDARD, Stamps
@@ -223,11 +223,10 @@ def _compact(
 
 def _time_cells(table: Columns, column: int) -> np.ndarray:
     """The cells of a time column. A row without one must have no values either."""
-    cells = table.arrays[column]
-    if cells.dtype.kind == "U":
-        letters = cells[:, None].view(np.uint32)
-        if letters[:, [0, -1]].min() > ord(" ") and letters.max() < 128 and cells[0][0] != "=":
-            return cells  # They fill one width, and need no tidying.
+    array = table.arrays[column]
+    tidy = array if array.dtype.kind == "U" else of_one_width(array)
+    if tidy is not None:
+        return tidy
     cells = table.text(column)
     blank = cells == ""
     if blank.any():

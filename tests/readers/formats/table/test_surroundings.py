@@ -187,6 +187,8 @@ def test_wide_tables_of_simulations_and_of_gauges_meet_by_station(write):
         "date,Q,Stream temperature",
         "date,Q,Température de l'eau",
         "date,Q,Wassertemperatur",
+        "date,Q,H2O_Temp_C",
+        "Datum,pretok,temp. vode",
         "# Water temperature in °C\ndate,Q,Temp",
     ],
 )
@@ -194,11 +196,51 @@ def test_the_temperature_of_water_is_not_that_of_the_air(write, head):
     assert list(sc.read(write(f"{head}\n" + rows("%F,{q},{p}")))) == ["observed"]
 
 
-def test_a_bare_temperature_at_a_gauge_gets_a_warning(write):
-    path = write("date,stage,Q,temp\n" + rows("%F,{u},{q},{p}"))
-    with pytest.warns(sc.SistercubeWarning, match=r"add --column temperature=$"):
-        sc.read(path)
-    assert list(sc.read(path, columns={"temperature": ""})) == ["observed"]
+@pytest.mark.parametrize("beside", ["stage", "pH", "Dissolved oxygen (mg/l)"])
+def test_a_bare_temperature_at_a_gauge_is_left_out(write, beside):
+    path = write(f"date,{beside},Q,temp\n" + rows("%F,{u},{q},{p}"))
+    with pytest.warns(sc.SistercubeWarning, match=r"add --column temperature=temp$"):
+        assert list(sc.read(path)) == ["observed"]
+    assert sc.read(path, columns={"temperature": "temp"})["temperature"].values.tolist() == RAIN
+
+
+def test_the_temperature_of_the_air_goes_before_another(write):
+    river = sc.read(write("date,surface_temp,air_temp\n" + rows("%F,{q},{p}")))
+    assert river["temperature"].values.tolist() == RAIN
+
+
+def test_a_row_of_units_counts_under_names_with_a_word_of_time(write):
+    river = sc.read(write("date,rain_day,T_min,T_max\n,in,K,K\n" + rows("%F,{p},280,290")))
+    np.testing.assert_allclose(river["precipitation"], np.multiply(RAIN, 25.4))
+
+
+@pytest.mark.parametrize("names", ["fcst_alb,total_et", "X_00065_00001,X_00065_00002", "G1,G2"])
+def test_other_quantities_and_gauges_get_no_role(write, names):
+    assert list(sc.read(write(f"date,Q,{names}\n" + rows("%F,{q},{q},{q}")))) == ["observed"]
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d/1200", "%Y.%m.%d 00:00-%Y.%m.%d 23:59"])
+def test_dates_with_a_slash_before_the_hour_and_as_intervals(write, form):
+    river = sc.read(write("date;Q\n" + rows(form + ";{q}")))
+    assert river.get_index("time").equals(pd.date_range("2020-01-13", periods=6))
+
+
+@pytest.mark.parametrize("gap", ["A1 %F", "A1 %F 999999999 x"])
+def test_a_row_that_ends_with_its_date_or_has_a_large_code_is_missing(write, gap):
+    river = sc.read(write("Station Date Q Remark\n" + rows("A1 %F {q} x", row2=gap)))
+    np.testing.assert_array_equal(river["observed"], [*FLOW[:2], np.nan, *FLOW[3:]])
+
+
+def test_a_position_in_a_small_table_with_commas(write):
+    above = "latitude,longitude,elevation\n59.5,10.25,5.0\n\n"
+    river = sc.read(write(f"{above}date,Q\n" + rows("%F,{q}")))
+    assert (river["latitude"], river["longitude"]) == (59.5, 10.25)
+
+
+@pytest.mark.parametrize("odd", ["2020-1-15,{q},7", '"%F",{q},7', " %F,{q},7"])
+def test_a_date_of_another_width_among_regular_ones(write, odd):
+    river = sc.read(write("date,Q,P\n" + rows("%F,{q},7", row2=odd)))
+    assert river["observed"].values.tolist() == FLOW
 
 
 def test_an_empty_observed_column_gets_a_warning(write):
