@@ -70,7 +70,8 @@ def _width_map(region: "_Region", banded: np.ndarray) -> Chart:
         labels = [f"up to {ends[0]}", *map(" to ".join, pairwise(ends)), f"over {ends[-1]}"]
         region.draw_classes(chart, values, edges, "width", labels)
     unlike = region.mean(run.column(run.prediction, "unlike_training", False)) > 0
-    region.draw(chart, banded & unlike, "unlike", "unlike the gauges")
+    label = "paler: unlike the gauges" if region.is_grid else "unlike the gauges"
+    region.draw(chart, banded & unlike, "unlike", label)
     return chart
 
 
