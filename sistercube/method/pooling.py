@@ -15,7 +15,7 @@ from sistercube.cube.execution import inside_task
 from sistercube.cube.faults import problem_name
 from sistercube.cube.grids import horizontal_axes
 from sistercube.cube.names import LEVEL, SISTER, STATION, TIME, describe, is_lazy, problem_dims
-from sistercube.cube.places import position_names
+from sistercube.cube.places import geographic_names, position_names
 from sistercube.cube.probabilities import intervals
 from sistercube.cube.problems import Input, Output, first_outcome, map_problems
 from sistercube.cube.seeds import key, repetition_labels
@@ -202,28 +202,32 @@ def station_positions(fit: xr.Dataset, places: xr.DataArray | xr.Dataset) -> xr.
         names, held = places[GAUGE], pd.Index(np.atleast_1d(fit[STATION].values).astype(str))
         found = held.get_indexer(pd.Index(names.values.ravel())).reshape(names.shape)
         return xr.DataArray(found, dims=names.dims)
-    axes = position_names(places)
-    if (
-        STATION in places.dims
-        or not axes
-        or any(dim not in fit.coords or fit[dim].dims != (STATION,) for dim in axes)
-    ):
-        unlabelled = STATION not in fit.coords and places.sizes.get(STATION, 1) == count
-        if unlabelled and STATION in places.dims:
-            return xr.DataArray(np.arange(count), dims=STATION)
-        return xr.DataArray(0 if unlabelled else -1)
-    # A single cell has its axes as scalars.
-    along = [pd.Index(np.atleast_1d(places[dim].values)) for dim in axes]
-    cells = np.array(
-        [
-            positions(pd.Index(fit[d].values), own, "the grid")
-            for d, own in zip(axes, along, strict=True)
-        ]
+    for names in (position_names(places), geographic_names(places)):
+        located = names and all(
+            name in fit.coords and fit[name].dims == (STATION,) for name in names
+        )
+        if names and located and STATION not in places.dims:
+            return _cell_positions(fit, places, names)
+    unlabelled = STATION not in fit.coords and places.sizes.get(STATION, 1) == count
+    if unlabelled and STATION in places.dims:
+        return xr.DataArray(np.arange(count), dims=STATION)
+    return xr.DataArray(0 if unlabelled else -1)
+
+
+def _cell_positions(
+    fit: xr.Dataset, grid: xr.DataArray | xr.Dataset, names: Sequence[str]
+) -> xr.DataArray:
+    """The station at each cell's two coordinates, which may be axes, fields or one cell's."""
+    # A grid's coordinates come in single precision from one file and in double from another.
+    stations, cells = (
+        cube.variables[names[0]].astype("float32") + 1j * cube.variables[names[1]].astype("float32")
+        for cube in (fit.coords, grid.coords)
     )
-    on_grid = (cells >= 0).all(axis=0)
-    found = np.full([len(own) for own in along], -1)
-    found[tuple(cells[:, on_grid])] = np.flatnonzero(on_grid)
-    return xr.DataArray(found, dims=axes).squeeze([dim for dim in axes if dim not in places.dims])
+    distinct, first = np.unique(stations.values, return_index=True)
+    found = np.searchsorted(distinct, cells.values).clip(max=len(distinct) - 1)
+    return xr.DataArray(
+        np.where(distinct[found] == cells.values, first[found], -1), dims=cells.dims
+    )
 
 
 def localise_fit(

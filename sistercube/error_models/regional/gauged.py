@@ -88,8 +88,7 @@ class GaugeModel(ErrorModel):
     attributes: np.ndarray
 
     def layout(self, design: Design) -> Mapping[str, Output]:
-        added = {} if _is_updated(design) else {**networks.ADAPTER_LAYOUT, "years": Output()}
-        return {**_OwnModel().layout(design), **added}
+        return {**_OwnModel().layout(design), **networks.ADAPTER_LAYOUT, "years": Output()}
 
     def train(self, sample: Sample) -> State:
         if _is_updated(sample.design):
