@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from sistercube.error_models import network
 from sistercube.error_models.regional import gauged, ungauged
 from tests.samples import river
 
@@ -18,6 +19,7 @@ def steps_of_descent(count):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(gauged, "_FEWEST_STEPS", count)
         patch.setattr(gauged, "_FEWEST_OWN_STEPS", count)
+        patch.setattr(network, "_STEPS", count)
         patch.setattr(ungauged, "_MOST_STEPS", count)
         yield
 

@@ -1,0 +1,327 @@
+"""`at_gauges`: put each gauge in its river's cell of a grid.
+
+A model's rivers are a cell or two away from the real ones, so the cell under a gauge is often a
+hillside beside the river. The right cell is near the gauge and matches it in upstream area, or
+else in mean flow.
+"""
+
+import json
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sistercube.cube.align import check_unique, match_problems, match_time
+from sistercube.cube.arrays import as_array, as_dataset
+from sistercube.cube.cells import GAUGE, Cells, cells_at, name_gauges, place_in_cells, take_cells
+from sistercube.cube.execution import computing_here
+from sistercube.cube.grids import horizontal_axes
+from sistercube.cube.names import SISTERS, STATION, TIME, describe, listing, problem_dims
+from sistercube.cube.places import Nearby, nearby_cells
+from sistercube.cube.units import convert
+from sistercube.errors import InputError, Status, warn
+from sistercube.readers import split_gauges
+
+#: The attribute of a run's record that holds the matches, as JSON.
+MATCHES = "gauge_matches"
+#: A gauge's cell lies at most so many cells from it.
+_REACH = 2.6
+#: For each kind of match: the largest ratio that passes, and the difference that means nothing.
+_LIMITS = {"upstream area": (1.3, 0.01), "mean flow": (2.0, 0.1)}
+_COST_OF_DISTANCE = 0.2
+_LEAST_CORRELATION = 0.3
+_FEWEST_STEPS = 10
+_AREAS = ("area", "uparea", "upstream_area", "drainage_area")
+_DESCRIBED = {
+    "matched": describe("the gauge was put in a cell"),
+    "match_by": describe("what the gauge and its cell were compared in"),
+    "match_ratio": describe("the cell's upstream area or mean flow over the gauge's", "1"),
+    "match_distance": describe("distance from the gauge to its cell", "km"),
+    "match_note": describe("why the gauge was refused"),
+}
+
+
+def at_gauges(grid: xr.Dataset | xr.DataArray, gauges: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """A grid's series in the cells of some gauges, with the gauges' observations.
+
+    Each gauge takes the cell, within two and a half of its position, that best matches its upstream
+    area, if both have an `area`, or else its mean flow and its rises and falls. Gauges are left out
+    with a warning if they lie off the grid, if the area is more than 1.3 times off or the mean flow
+    more than twice, or if another gauge fits the same cell better.
+
+    Parameters
+    ----------
+    grid
+        `sister_prediction` and any forcing over (time, y, x), or the sisters alone.
+    gauges
+        `observed` over (time, station), with `latitude` and `longitude`, or with coordinates that
+        are named as the grid's axes.
+
+    Returns
+    -------
+    xarray.Dataset
+        The grid's variables and `observed`, over (..., station, time), lazy if the grid is. Its
+        coordinates are the cells', the gauges' own as `gauge_latitude` and so on, `match_by`,
+        `match_ratio` (cell over gauge) and `match_distance` (km). A fit on it knows its gauges'
+        cells when it predicts for the whole grid.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, sistercube as sc
+    >>> wave = xr.DataArray(2 + np.sin(np.arange(50)), dims="time")
+    >>> size = xr.DataArray([[1.0, 40, 1], [1, 45, 1]], {"y": [0, 1], "x": [0, 1, 2]})
+    >>> gauges = (44 * wave).expand_dims(station=["A"])
+    >>> gauges = gauges.assign_coords(y=("station", [0.9]), x=("station", [0.3]))
+    >>> gauged = sc.at_gauges(size * wave, gauges)
+    >>> gauged["y"].item(), gauged["x"].item(), gauged["match_ratio"].round(2).item()
+    (1, 1, 1.02)
+    """
+    grid, observed, matches, cells = _match(grid, gauges)
+    own = {
+        f"gauge_{name}": coord.variable
+        for name, coord in observed.coords.items()
+        if coord.dims == (STATION,) and name != STATION
+    }
+    told = {name: matches[name].variable for name in ("match_by", "match_ratio", "match_distance")}
+    gauged = take_cells(grid, cells).assign(observed=observed.variable)
+    return gauged.assign_coords(
+        own | {n: v[matches["matched"].values] for n, v in told.items()}
+    ).transpose(..., STATION, TIME)
+
+
+def put_gauges_in_grid(record: xr.Dataset, gauges: Any = None) -> xr.Dataset:
+    """A grid with a lazy `observed` in the gauges' cells, which the coordinate `gauge` names.
+
+    The record may hold the gauges itself, as `read` gives it. Any other is returned as it is.
+    """
+    both = split_gauges(record) if gauges is None else (record, gauges)
+    if both is None:
+        return record
+    grid, observed, matches, cells = _match(*both)
+    grid = name_gauges(grid, cells)
+    grid = grid.assign(observed=place_in_cells(observed, cells, _largest(grid)))
+    return grid.assign_attrs({MATCHES: json.dumps(matches.to_dict())})
+
+
+def put_known_gauges(record: xr.Dataset, earlier: xr.Dataset) -> xr.Dataset:
+    """Likewise for later observations, in the cells that an ``earlier`` run found for them."""
+    both = split_gauges(record)
+    if both is None or GAUGE not in earlier.coords:
+        return record
+    grid, gauges = both
+    names = match_problems(earlier[GAUGE], grid, "the run", "the new input")
+    found = np.nonzero(names.values != "")
+    cells = cells_at(names.dims, found, names.values[found].astype(str))
+    observed = as_array(gauges, "observed", "the gauges")
+    observed = observed.assign_coords({STATION: observed[STATION].astype(str)}).reset_coords(
+        drop=True
+    )
+    observed = observed.reindex({STATION: names.values[found].astype(str)})
+    observed = match_time(observed, grid, "the gauges", "the grid", overlap=False)
+    return grid.assign(observed=place_in_cells(observed, cells, _largest(grid)))
+
+
+def matches_of(record: xr.Dataset) -> xr.Dataset | None:
+    """Every gauge's match, refused ones too, if the record's observations were put in a grid."""
+    if MATCHES not in record.attrs:
+        return None
+    return xr.Dataset.from_dict(json.loads(record.attrs[MATCHES]))
+
+
+def _largest(grid: xr.Dataset) -> xr.DataArray:
+    return max(grid.data_vars.values(), key=lambda array: array.size)
+
+
+def _match(grid: Any, gauges: Any) -> tuple[xr.Dataset, xr.DataArray, xr.Dataset, Cells]:
+    """The grid, the accepted gauges' observations on its steps, all matches, and the cells."""
+    grid, axes = _checked_grid(grid)
+    observed = _checked_gauges(gauges, grid)
+    nearby = nearby_cells(grid, axes, observed.to_dataset(name="observed"), int(_REACH))
+    with computing_here():
+        observed = observed.compute()
+        table = _compare(grid, axes, observed, nearby)
+    _refuse_shared_cells(table)
+    table["matched"] = table["match_note"] == ""
+    _warn_of_refused(table)
+    matches = xr.Dataset(
+        {name: (STATION, table[name].to_numpy(), attrs) for name, attrs in _DESCRIBED.items()},
+        {STATION: table.index.to_numpy(str)},
+    )
+    for dim, at in zip(axes, ("row", "column"), strict=True):
+        matches[dim] = STATION, grid.get_index(dim).to_numpy()[table[at]]
+    kept = table[table["matched"]]
+    cells = cells_at(
+        axes, (kept["row"].to_numpy(), kept["column"].to_numpy()), kept.index.to_numpy()
+    )
+    return grid, observed.isel({STATION: table["matched"].to_numpy()}), matches, cells
+
+
+def _checked_grid(given: Any) -> tuple[xr.Dataset, tuple[Hashable, Hashable]]:
+    """The grid as a record whose numbers without time are coordinates, and its two axes."""
+    if isinstance(given, xr.DataArray):
+        given = given.to_dataset(name=SISTERS)
+    grid = as_dataset(given, "the grid").drop_vars("observed", errors="ignore")
+    grid = grid.set_coords([name for name, array in grid.items() if TIME not in array.dims])
+    if len(grid.data_vars) == 1:
+        grid = grid.rename({next(iter(grid.data_vars)): SISTERS})
+    dims = problem_dims(*grid.data_vars.values())
+    axes = tuple(dim for dim in dims if len(dims) == 2 or dim in horizontal_axes(grid))
+    if len(axes) != 2 or STATION in dims:
+        raise InputError(
+            f"gauges are put in a grid over time and two axes, and this one is over "
+            f"{listing(grid.dims)}; observations at its stations are matched by their labels"
+        )
+    return grid, (axes[0], axes[1])
+
+
+def _checked_gauges(given: Any, grid: xr.Dataset) -> xr.DataArray:
+    """The observations (time, station), on the grid's steps and in its units."""
+    if isinstance(given, xr.Dataset):
+        given = given.set_coords([name for name, array in given.items() if TIME not in array.dims])
+        given = next(iter(given.values())) if len(given.data_vars) == 1 else given
+    observed = as_array(given, "observed", "the gauges")
+    if STATION in observed.coords and STATION not in observed.dims:
+        observed = xr.concat([observed], STATION, coords="all")
+    if set(observed.dims) != {TIME, STATION}:
+        raise InputError(
+            f"the gauges must be over time and station, not over {listing(observed.dims)}; "
+            "rename their dimension with .rename(...='station')"
+        )
+    observed = observed.assign_coords({STATION: observed.get_index(STATION)})
+    check_unique(observed.indexes[STATION], "the gauges")
+    observed = match_time(observed, grid, "the gauges", "the grid").transpose(TIME, STATION)
+    units = grid[SISTERS].attrs.get("units") if SISTERS in grid else None
+    return convert(observed, units, area=_area(observed)) if units else observed
+
+
+def _area(cube: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
+    """The upstream area in km², if it is among the coordinates."""
+    name = next((name for name in cube.coords if str(name).lower() in _AREAS), None)
+    if name is None or not cube[name].dims:
+        return None
+    in_metres = str(cube[name].attrs.get("units", "")).replace("^", "").replace("*", "") in (
+        "m2",
+        "m²",
+    )
+    return cube[name].reset_coords(drop=True) / (1e6 if in_metres else 1)
+
+
+def _compare(
+    grid: xr.Dataset, axes: tuple[Hashable, Hashable], observed: xr.DataArray, nearby: Nearby
+) -> pd.DataFrame:
+    """A row for each gauge: its best cell, and why that is doubtful, if it is."""
+    ratio, correlation = np.full((2, *nearby.rows.shape), np.nan)
+    near = nearby.steps <= _REACH
+    kind = np.full(len(ratio), "position", object)
+    areas, own_areas = _area(grid), _area(observed)
+    if areas is not None and own_areas is not None:
+        by_area = own_areas.values > 0
+        kind[by_area] = "upstream area"
+        found = areas.variable.set_dims({dim: grid.sizes[dim] for dim in axes}).values
+        ratio[by_area] = (
+            found[nearby.rows, nearby.columns][by_area] / own_areas.values[by_area, None]
+        )
+    unsettled = np.flatnonzero(kind == "position")
+    if SISTERS in grid:
+        kind[unsettled] = "mean flow"
+    # A few gauges at a time, which bounds the memory that their cells' series take.
+    for some in np.array_split(unsettled, len(unsettled) * grid.sizes[TIME] // 500_000 + 1):
+        gauge, cell = some[np.nonzero(near[some])[0]], np.nonzero(near[some])[1]
+        if not gauge.size:
+            continue
+        cells = cells_at(
+            axes, (nearby.rows[gauge, cell], nearby.columns[gauge, cell]), np.arange(gauge.size)
+        )
+        series = take_cells(grid.get(SISTERS, _largest(grid)).reset_coords(drop=True), cells)
+        series = series.mean([dim for dim in series.dims if dim not in (TIME, STATION)])
+        for k, (at, values) in enumerate(
+            zip(gauge, series.transpose(STATION, TIME).values, strict=True)
+        ):
+            if SISTERS in grid:
+                ratio[at, cell[k]], correlation[at, cell[k]] = _likeness(
+                    values, observed.values[:, at]
+                )
+            elif np.isfinite(values).any():
+                ratio[at, cell[k]] = 1
+    counts = observed.notnull().sum(TIME).values
+    rows = [
+        _choose(kind[k], np.where(near[k], ratio[k], np.nan), correlation[k], nearby, k, counts[k])
+        for k in range(len(kind))
+    ]
+    return pd.DataFrame(rows, observed.indexes[STATION])
+
+
+def _likeness(simulated: np.ndarray, observed: np.ndarray) -> tuple[float, float]:
+    """The ratio of the means, and the correlation of the roots, at the steps that both have."""
+    both = np.isfinite(simulated) & np.isfinite(observed)
+    if both.sum() < _FEWEST_STEPS or observed[both].mean() <= 0:
+        return np.nan, np.nan
+    roots = np.sqrt(np.abs([simulated[both], observed[both]]))
+    correlation = np.corrcoef(roots)[0, 1] if np.ptp(roots, axis=1).all() else 0.0
+    return simulated[both].mean() / observed[both].mean(), correlation
+
+
+def _choose(
+    kind: str, ratio: np.ndarray, correlation: np.ndarray, nearby: Nearby, gauge: int, count: int
+) -> dict[str, Any]:
+    """One gauge's best cell. Differences count by their logarithm, so a close match wins."""
+    steps, (largest, nothing) = nearby.steps[gauge], _LIMITS.get(kind, (np.inf, 1))
+    off = np.abs(np.log(np.where(ratio > 0, ratio, np.nan)))
+    cost = np.log(off + nothing) + np.log(1.05 - np.nan_to_num(correlation))
+    cost += _COST_OF_DISTANCE * steps**2
+    passes = (off <= np.log(largest)) & ~(correlation < _LEAST_CORRELATION)
+    best = int(
+        np.nan_to_num(np.where(passes, cost, np.nan) if passes.any() else off, nan=np.inf).argmin()
+    )
+    if np.isnan(steps[0]):
+        note = "it has no position"
+    elif steps[0] > 1:
+        note = f"it lies outside the grid, {nearby.distance[gauge, 0]:.3g} km from the nearest cell"
+    elif count < _FEWEST_STEPS:
+        note = f"it has {count} observations at the grid's steps"
+    elif np.isnan(off).all():
+        note = "no cell near it has a river to compare it with"
+    elif off[best] > np.log(largest):
+        note = f"the {kind} of the likeliest cell near it is {ratio[best]:.3g} times its own"
+    elif not passes.any():
+        note = f"no cell rises and falls with it: the correlation is {correlation[best]:.2f}"
+    else:
+        note = ""
+    return {
+        "row": nearby.rows[gauge, best],
+        "column": nearby.columns[gauge, best],
+        "cost": cost[best],
+        "match_by": kind,
+        "match_ratio": np.nan if kind == "position" else ratio[best],
+        "match_distance": nearby.distance[gauge, best],
+        "match_note": note,
+    }
+
+
+def _refuse_shared_cells(table: pd.DataFrame) -> None:
+    """Of the gauges that chose one cell, only the one that fits it best keeps it."""
+    accepted = table[table["match_note"] == ""].sort_index().sort_values("cost", kind="stable")
+    for _, sharing in accepted[accepted.duplicated(["row", "column"], keep=False)].groupby(
+        ["row", "column"]
+    ):
+        table.loc[sharing.index[1:], "match_note"] = (
+            f"gauge {sharing.index[0]} fits its cell better"
+        )
+
+
+def _warn_of_refused(table: pd.DataFrame) -> None:
+    refused = table.loc[~table["matched"], "match_note"]
+    reasons = "; ".join(f"{label}: {note}" for label, note in refused.head(5).items())
+    reasons += f"; and {len(refused) - 5} more" * (len(refused) > 5)
+    remedy = "Check their positions, areas and units"
+    if len(refused) == len(table):
+        raise InputError(
+            f"no gauge matches a cell of the grid ({reasons}). {remedy}", Status.NO_DATA
+        )
+    if len(refused):
+        warn(
+            f"{len(refused)} of {len(table)} gauges match no cell of the grid, and are left out "
+            f"({reasons}). {remedy}"
+        )
