@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from sistercube.method.traces import bands
     from sistercube.pipeline import Result, load_run, run
     from sistercube.pipeline.comparison import compare
-    from sistercube.pipeline.gauges import at_gauges
+    from sistercube.pipeline.regional.gauges import at_gauges
     from sistercube.readers import read
     from sistercube.scores import (
         coverage_by,
@@ -74,7 +74,7 @@ __all__ = [
 
 _SUBMODULES = ("baselines", "paper", "plot", "toy")
 _HOMES = {
-    "pipeline.gauges": ("at_gauges",),
+    "pipeline.regional.gauges": ("at_gauges",),
     "method.traces": ("bands",),
     "storage.netcdf": ("save",),
     "error_models": ("ErrorModel",),
