@@ -107,7 +107,7 @@ def show_scores(scores: xr.Dataset) -> None:
     )
     scored, missing = int(scores["n_observed"].sum()), int(scores["n_missing"].sum())
     counted = f"Steps scored: {scored}. Left out for want of an observation: {missing}."
-    if LEAD_TIME in scores.dims and LEAD_TIME not in scores["status"].dims:
+    if LEAD_TIME in scores.dims and scores[LEAD_TIME].dtype.kind == "m" and scores.sizes[LEVEL]:
         print(f"Medians over the lead times. {counted}")
         _show_lead_times(scores.sel({LEVEL: 0.9}, method="nearest"))
         return
@@ -215,7 +215,7 @@ def show_result(result: Result) -> None:
     trained = f"The error models were trained on {int(fit['n_observed'].sum())} observations"
     missing = 0 if ISSUE_TIME in fit.dims else int(fit["n_missing"].sum())
     left_out = f"; {missing} missing ones were left out" * bool(missing)
-    print(f"\n{n_sisters} sisters. {trained}{left_out}.")
+    print(f"\n{n_sisters} sister{'s' * (n_sisters != 1)}. {trained}{left_out}.")
     if (
         parameters is not None
         and "r_hat" in parameters.coords
