@@ -6,11 +6,12 @@ from datetime import timedelta
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sistercube.cube.align import check_units, dated_like
 from sistercube.cube.chunks import CHUNK_BYTES
-from sistercube.cube.forecasts import lead_label, with_valid_time
+from sistercube.cube.forecasts import lead_label, valid_times, with_valid_time
 from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, QUANTILE, SISTER, TIME, listing
 from sistercube.cube.periods import PeriodLike
 from sistercube.cube.problems import (
@@ -20,7 +21,7 @@ from sistercube.cube.problems import (
     map_problems,
     problem_coords,
 )
-from sistercube.cube.time import calendar, span, time_step
+from sistercube.cube.time import Step, calendar, label, span, time_step
 from sistercube.error_models.updating import MOST_OVERDUE, is_error_predictor
 from sistercube.errors import InputError, Status, warn
 from sistercube.kernels.mixture import mixture_quantiles
@@ -138,25 +139,33 @@ def _recent_observations(
         return None
     gauge, issues = align_gauge(observed, sisters), sisters.indexes[ISSUE_TIME]
     check_units(gauge.attrs.get("units"), settings.units, "the observations", "the fit")
-    step, length = time_step(gauge), step_seconds(settings.step)
-    if step and step.per_year > settings.step.per_year:
-        raise InputError(
-            f"the time steps differ: {step} in the observations, {settings.step} in the fit; "
-            "resample the observations (--step daily)"
-        )
-    # Gaps stretch a running mean, so it is given room.
-    earliest = issues[0] - timedelta(
-        seconds=length * 8 * reach(settings.predictors, settings.update)
-    )
-    time = gauge.indexes[TIME]
-    if not (
-        (time > issues[0] - timedelta(seconds=length * MOST_OVERDUE)) & (time <= issues[-1])
-    ).any():
+    _check_stamps(gauge.indexes[TIME], sisters, settings.step)
+    time, step = gauge.indexes[TIME], timedelta(seconds=step_seconds(settings.step))
+    known = time <= issues[-1]
+    if not (known & (time > issues[0] - MOST_OVERDUE * step)).any():
         warn(
             f"the observations ({span(time)}) hold none of the {MOST_OVERDUE} steps up to an issue "
             f"({span(issues)}), so the bands are not updated; pass recent ones"
         )
-    return gauge.isel({TIME: np.flatnonzero((time >= earliest) & (time <= issues[-1]))})
+    # Gaps stretch a running mean, so it is given room.
+    earliest = issues[0] - 8 * reach(settings.predictors, settings.update) * step
+    return gauge.isel({TIME: np.flatnonzero(known & (time >= earliest))})
+
+
+def _check_stamps(time: pd.Index, sisters: xr.DataArray, step: Step) -> None:
+    """Refuse observations at shorter steps than in training, or between the valid times' steps."""
+    own = time_step(time)
+    if own and own.per_year > step.per_year:
+        raise InputError(
+            f"the time steps differ: {own} in the observations, {step} in the fit; resample the "
+            "observations"
+        )
+    valid = type(time)(valid_times(sisters).ravel())
+    if step.unit == "second" and np.all((valid - time[-1]).total_seconds() % step.size):
+        raise InputError(
+            f"the stamps differ: {label(time[-1])} in the observations, {label(valid[-1])} in the "
+            "sisters' valid times; give both the same, for example with .dt.floor('D')"
+        )
 
 
 def _outputs(sizes: dict[str, int], n_quantiles: int) -> dict[str, Output]:

@@ -56,31 +56,34 @@ def fit_forecasts(
     given: Any, observed: Any, covariates: Any, period: PeriodLike, options: FitOptions
 ) -> tuple[xr.Dataset, Settings]:
     """Do the work of `fit` for forecasts: the fit's Dataset, and its settings."""
-    forecasts = Forecasts.parse(
-        given, time_step(as_array(observed, "observed", "the observations"))
-    )
+    step = time_step(as_array(observed, "observed", "the observations"))
+    if step is None:
+        raise InputError("there is one observation, too few", Status.TOO_FEW_OBSERVATIONS)
+    forecasts, named = Forecasts.parse(given, step), named_covariates(covariates)
     sisters = forecasts.sisters
     observed = align_gauge(observed, sisters)
     at_valid_times(observed, sisters, "the observations", "the sisters")  # Refuses other stamps.
-    step, named = time_step(observed), named_covariates(covariates)
-    if step is None:
-        raise InputError("there is one observation, too few", Status.TOO_FEW_OBSERVATIONS)
-    options = _for_exchangeable_members(options, Context(tuple(named), step.per_year, True, True))
+    context = Context(tuple(named), step.per_year, dated=True, forecasts=True)
+    options = _for_exchangeable_members(options, context)
     settings = choose_settings(options, sisters, observed, named, step)
     shared, dims = settings.variant == "mean", station_dims(sisters)
     settings = replace(settings, shared_error_quantiles=shared, sister_dims=dims)
-    archive = select_issues(
-        sisters, observed, named, forecasts.mark(period, "train period"), settings
-    )
-    archive = _hide_later_observations(archive, period)
+    wanted = forecasts.mark(period, "train period")
+    archive = select_issues(sisters, observed, named, wanted, settings)
+    return _learn(
+        _hide_later_observations(archive, period), settings, period_text(period)
+    ), settings
 
+
+def _learn(archive: Archive, settings: Settings, period: str) -> xr.Dataset:
+    """Train each problem, and gather the fit's Dataset."""
     sisters, before = archive.sisters, outcome_of(archive.sisters)
     labels = sisters[SISTER].values.astype(str)
     learnt = map_problems(
-        _Trainer(settings, archive.axes, labels, period_text(period)),
+        _Trainer(settings, archive.axes, labels, period),
         {
             "problem": archive.fields(before["status"]),
-            "repetition": repetition_labels(sisters, observed),
+            "repetition": repetition_labels(sisters, archive.observed),
         },
         _outputs(settings, archive.axes),
         problems=archive.problems,
@@ -96,7 +99,7 @@ def fit_forecasts(
     dataset.attrs = {"title": "sistercube fit", "content": "fit", "settings": settings.to_json()}
     dataset = dataset.assign_coords(coords)
     warn_of_untrained_leads(dataset)
-    return dataset, settings
+    return dataset
 
 
 def learns_across_leads(settings: Settings) -> bool:

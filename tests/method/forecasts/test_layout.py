@@ -171,6 +171,12 @@ def test_faulty_settings_are_refused(options, message, forecasts, observed):
         trained(forecasts, observed, **options)
 
 
+def test_a_gauge_with_other_stamps_than_in_training_is_refused(fit, forecasts, observed):
+    later = observed.assign_coords(time=observed["time"] + pd.Timedelta("9h"))
+    with pytest.raises(sc.InputError, match="stamps differ: 2007-02-12T09:00"):
+        fit.predict(forecasts, observed=later)
+
+
 def test_a_fit_to_a_simulation_takes_no_forecasts(forecasts, observed):
     with pytest.raises(sc.InputError, match="fit an archive"):
         sc.fit(observed * 1.1, observed, levels=[0.9]).predict(forecasts)
