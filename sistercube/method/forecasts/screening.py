@@ -26,7 +26,7 @@ from sistercube.method.screening import (
     scale,
     screen_training,
 )
-from sistercube.method.screening.evidence import Found
+from sistercube.method.screening.evidence import Found, value_range
 from sistercube.method.screening.sisters import junk_sisters
 from sistercube.method.screening.training_length import extreme_levels, unseen_seasons
 
@@ -46,7 +46,7 @@ def screen_archive(predictors: Predictors, labels: np.ndarray) -> dict[str, Any]
     """The findings of a train period, and what is usual in it."""
     settings, evidence = predictors.settings, _along_valid_times("train", predictors)
     issues, probabilities = _along_issues("train", predictors), settings.design.probabilities
-    found, usual = screen_training(evidence, probabilities)
+    found, usual = screen_training(_without_early_years(evidence), probabilities)
     junk = _member_spikes(predictors.members, labels, issues, usual)
     junk = junk or _junk_members(predictors, labels, evidence, usual)
     found = [finding for finding in found if not junk or finding.flag != Flag.SCALE_CHANGE]
@@ -111,6 +111,15 @@ def _along_valid_times(period: str, predictors: Predictors) -> Evidence:
     settings, mean = predictors.settings, _latest_issued(predictors.mean, predictors)
     per_year, signed = settings.step.per_year, settings.quantity.signed
     return Evidence(period, predictors.axes.time, per_year, signed, predictors.observed, mean)
+
+
+def _without_early_years(evidence: Evidence) -> Evidence:
+    """Observations before the archive only shape climatology, so only gross ones are looked at."""
+    observed = evidence.observed
+    early = np.cumsum(~np.isnan(evidence.mean_sister)) == 0
+    lowest, highest = value_range(observed[~early])
+    gross = np.maximum(observed - highest, lowest - observed) > _JUNK * (highest - lowest)
+    return replace(evidence, observed=np.where(early & ~gross, np.nan, observed))
 
 
 def _along_issues(period: str, predictors: Predictors) -> Evidence:

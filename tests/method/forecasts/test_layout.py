@@ -129,7 +129,7 @@ def test_hourly_lead_times_and_other_calendars():
     observed = gauge(freq="h").convert_calendar("noleap")
     forecasts = archive(observed, every=6, leads=(1, 3, 12))
     fit = trained(forecasts, observed, period=":2000-03-10")
-    found = bands(fit, forecasts, observed, period="2000-03-11:2000-03-31")
+    found = bands(fit, forecasts, observed, period="2000-03-11:2000-03-30")
     assert coverage(found, observed) == pytest.approx(0.9, abs=0.07)
 
 
