@@ -29,12 +29,9 @@ _SUMMER_ZONES |= {"PST": "PST8PDT", "AET": "Australia/Sydney", "NST": "Pacific/A
 
 
 def recognises(file: File) -> object:
-    head = file.head
-    return (
-        head.lstrip().startswith("<")
-        and "wldelft.nl/fews" in head
-        and re.search(r"<(\w+:)?TimeSeries\s", head)
-    )
+    is_fews = "wldelft.nl/fews" in file.head or "locationId>" in file.head
+    is_xml = file.head.lstrip().startswith("<")
+    return is_xml and is_fews and re.search(r"<(\w+:)?TimeSeries[\s>]", file.head)
 
 
 def read(file: File) -> Source:

@@ -114,7 +114,7 @@ def _column_parts(name: str) -> tuple[str, str, str] | None:
 
 
 def recognises_json(file: File) -> bool:
-    marks = ("timeSeriesResponseType", '"timeSeries"', '"monitoring_location_id"')
+    marks = ("timeSeriesResponseType", '"sourceInfo"', '"monitoring_location_id"')
     return file.head.lstrip().startswith("{") and any(mark in file.head for mark in marks)
 
 

@@ -210,7 +210,7 @@ def _best(roles: Roles, source: Source, quantity: str, role: str) -> list[Column
             roles.hints.append(f"{column.name} ({role}) of {source.path} has no values")
     found = [column for column in found if not column.is_empty]
     found = [column for column in found if column.meaning.origin != SISTER] or found
-    found = [column for column in found if "air" in tokens(column.name)] or found
+    found = [column for column in found if "air" in compact_name(column.name)] or found
     if len(found) > 1:
         error = ambiguity_error(source, role, found)
         # With sisters at hand, no model needs the forcing.

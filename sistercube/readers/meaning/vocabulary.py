@@ -90,7 +90,7 @@ OTHER_WORDS = _words(
     groundwater gw recharge inflow inflows upstream wind humidity rh radiation rad srad sun
     duration pressure vp vapor vapour velocity speed direction aet eta actual intercept
     interception sediment conc concentration load area elevation lat latitude lon longitude time
-    alb albedo lai date hour year month doy lead step"""
+    lateral alb albedo lai date hour year month doy lead step"""
 )
 #: Symbols that count only as a whole name, and names that their publisher's documents explain.
 WHOLE_NAMES = {

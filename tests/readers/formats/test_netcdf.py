@@ -353,3 +353,13 @@ def test_flags_and_global_attributes_that_declare_values_missing(tmp_path):
     }
     xr.Dataset(variables, {"time": DAYS}, {"missing_value": "-7"}).to_netcdf(tmp_path / "q.nc")
     np.testing.assert_equal(sc.read(tmp_path / "q.nc")["observed"].values, [1, np.nan, 4, np.nan])
+
+
+def test_a_stations_latitude_is_known_by_its_unit(tmp_path):
+    variables = {
+        "runoff_mean": (("time", "id"), np.ones((3, 2))),
+        "geo_y": ("id", [50.5, 51.5], {"units": "degrees_north"}),
+    }
+    coords = {"time": pd.date_range("2001", periods=3), "id": [7, 9]}
+    xr.Dataset(variables, coords).to_netcdf(tmp_path / "gauges.nc")
+    assert sc.read(tmp_path / "gauges.nc")["latitude"].values.tolist() == [50.5, 51.5]

@@ -372,3 +372,8 @@ def test_hefs_members_that_pandas_has_numbered_are_of_one_place(write):
 def test_raven_hydrographs_without_their_rain(write):
     text = "date,hour,Up [m3/s],Up (observed) [m3/s]\n" + rows("%F,%T,{},{}", OTHER_FLOW, FLOW)
     assert_equal(sc.read(write(text))["sister_prediction"].values, [OTHER_FLOW])
+
+
+def test_pi_xml_needs_no_namespace(write):
+    text = pi_xml(pi_series("Q.obs", FLOW)).replace(' xmlns="http://www.wldelft.nl/fews/PI"', "")
+    assert_equal(sc.read(write(text))["observed"].values, FLOW)

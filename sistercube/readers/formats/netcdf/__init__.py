@@ -59,6 +59,7 @@ from sistercube.storage.versions import FORMAT_VERSION
 _IN_MEMORY_BYTES = 256 * 2**20
 #: One problem's sisters stay in one chunk up to this size.
 _WHOLE_SISTERS_BYTES = 4 * CHUNK_BYTES
+_DEGREES = {"degrees_north": "latitude", "degrees_east": "longitude"}
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
 _UNREADABLE = (OSError, ValueError, RuntimeError, KeyError, TypeError, IndexError, OverflowError)
 
@@ -214,6 +215,8 @@ def _static(
     for name, variable in ((str(name), v) for name, v in dataset.variables.items()):
         attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
         role = place_role(str(attrs.get("standard_name", ""))) or place_role(name)
+        if [names.get(str(dim)) for dim in variable.dims] == [STATION]:
+            role = role or _DEGREES.get(str(attrs.get("units")))
         is_mapping = name in mappings or {"grid_mapping_name", "crs_wkt"} & set(attrs)
         is_kept = name in dataset.coords or role or is_mapping or name == labels
         is_kept = is_kept or _is_attribute(dataset, name, names, options)
