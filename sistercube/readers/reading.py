@@ -30,7 +30,7 @@ from sistercube.readers.meaning.forecasts import date_daily_forecasts
 from sistercube.readers.meaning.likeness import check_shift_and_scale, confirm_sisters
 from sistercube.readers.meaning.names import without_unit
 from sistercube.readers.options import OBSERVED, SERIES_ROLES, Options, checked_options
-from sistercube.readers.record import ReadingLog, Record
+from sistercube.readers.record import ReadingLog, Record, in_memory
 from sistercube.readers.summary import Reading
 
 _MOST_WARNINGS = 10
@@ -77,7 +77,7 @@ def understand(
         from sistercube.hydrology.repair import repair_forcing  # Its package loads Numba.
 
         dataset = repair_forcing(dataset)
-    if any(variable.chunks for variable in record.variables.values()):
+    if not in_memory(*record.variables.values()):
         dataset.encoding["sources"] = [os.path.abspath(file.path) for file in log.file_logs]
     return Reading(dataset, log)
 

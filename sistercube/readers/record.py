@@ -103,6 +103,11 @@ class Record:
                 self.coords[name] = coord
 
 
+def in_memory(*variables: xr.Variable) -> bool:
+    """Whether none is lazy. Asking for their chunks takes many times as long."""
+    return all(isinstance(variable.data, np.ndarray) for variable in variables)
+
+
 def convert_variable(
     variable: xr.Variable, name: str, to: str, part: Record, area: Any
 ) -> xr.Variable:

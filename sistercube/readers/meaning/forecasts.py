@@ -15,7 +15,7 @@ from sistercube.errors import InputError, warn
 from sistercube.readers import limits
 from sistercube.readers.options import OBSERVED, Options
 from sistercube.readers.parsing.time_axis import Axis, as_seconds, as_times, is_daily
-from sistercube.readers.record import Record
+from sistercube.readers.record import Record, in_memory
 from sistercube.readers.source import Series, Source, Stamps
 
 
@@ -138,7 +138,7 @@ def move_to_valid_times(source: Source, series: Series, calendar: str | None) ->
 
 def warn_of_running_totals(name: str, precipitation: xr.Variable) -> None:
     """Weather centres give precipitation as its total since the issue."""
-    if precipitation.chunks is None and precipitation.sizes.get(LEAD_TIME, 0) > 3:
+    if precipitation.sizes.get(LEAD_TIME, 0) > 3 and in_memory(precipitation):
         changes = np.diff(precipitation.values, axis=precipitation.get_axis_num(LEAD_TIME))
         falls = changes < -1e-3 * np.fmax.reduce(precipitation.values, None)  # beyond packing
         if np.count_nonzero(changes > 0) > max(changes.size / 4, 8) and not falls.any():

@@ -9,7 +9,7 @@ from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, SISTERS, TIME, 
 from sistercube.errors import warn
 from sistercube.readers.options import OBSERVED
 from sistercube.readers.parsing.time_axis import as_seconds
-from sistercube.readers.record import Record
+from sistercube.readers.record import Record, in_memory
 
 _SOME_SISTERS = 16
 _SOME_PROBLEMS = 50
@@ -24,7 +24,7 @@ def _pairs(
     sisters: xr.Variable, observed: xr.Variable, stride: int = 1
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The mean of a few sisters with the observations, for a few problems that are in memory."""
-    if sisters.chunks is not None or observed.chunks is not None:
+    if not in_memory(sisters, observed):
         return
     sizes = {
         d: n for v in (sisters, observed) for d, n in v.sizes.items() if d not in (SISTER, TIME)
@@ -97,7 +97,8 @@ def are_of_one_place(columns: list[np.ndarray], factor: float) -> bool:
         return False
     if series.shape[1] < _FEWEST_STEPS or len(series) >= 10:
         return True
-    strays = sum(_correlation(one, series.sum(0) - one) < 0.3 for one in series)
+    total = series.sum(0)
+    strays = sum(_correlation(one, total - one) < 0.3 for one in series)
     return strays <= len(series) / 5
 
 
@@ -144,7 +145,7 @@ def check_shift_and_scale(*records: Record) -> None:
 
 def check_copy(name: str, own: xr.Variable, observed: xr.Variable) -> None:
     """Warn if a model's copy of the observations is one step off the observations themselves."""
-    if own.ndim == observed.ndim == 1 and own.chunks is None and observed.chunks is None:
+    if own.ndim == observed.ndim == 1 and in_memory(own, observed):
         shift = _shift(own.data, observed.data)
         if shift and _correlation(np.roll(own.data, -shift)[1:-1], observed.data[1:-1]) > 0.9999:
             _warn_of_shift(f"{name} has its own copy of the observations,", shift)

@@ -29,7 +29,7 @@ from sistercube.readers.meaning.station_columns import find_station_columns
 from sistercube.readers.meaning.vocabulary import DISCHARGE, WATER_LEVEL, WATER_TEMPERATURE
 from sistercube.readers.options import HALVES, MEMBER, OBSERVED, SERIES_ROLES, Options
 from sistercube.readers.parsing.time_axis import Axis, regular_axis, spread
-from sistercube.readers.record import FileLog, Record, convert_variable
+from sistercube.readers.record import FileLog, Record, convert_variable, in_memory
 from sistercube.readers.source import Source
 
 #: These describe the file's own packing, neighbours or quantity, and would be wrong in ours.
@@ -288,10 +288,10 @@ def _as_forcing(
     unit = variable.attrs.get("units")
     if role in ("temperature", *HALVES["temperature"]):
         target = "degC"
-        if unit is None and variable.chunks is None and _share_above(variable.data, 150) > 0.95:
+        if unit is None and in_memory(variable) and _share_above(variable.data, 150) > 0.95:
             unit = variable.attrs["units"] = "K"
             warn(f"{part.name}: {role} has no unit and lies above 150, so it is taken for K")
-        elif unit is None and variable.chunks is None and _share_above(variable.data, 60) > 0.02:
+        elif unit is None and in_memory(variable) and _share_above(variable.data, 60) > 0.02:
             warn(
                 f"{part.name}: {role} has no unit and often passes 60, but is taken for °C; "
                 "if it is in °F, add --units temperature=degF"

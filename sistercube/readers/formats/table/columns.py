@@ -158,10 +158,10 @@ def _parse(
             skipinitialspace=True,
             **settings,
         )
-    arrays = {}
-    if frame.shape[1] > _WIDE:  # All at once is quicker than thousands of Series.
-        numbers = frame.select_dtypes("number")
-        arrays = dict(zip(numbers.columns, numbers.to_numpy(float).T, strict=True))
+    if frame.shape[1] <= _WIDE:
+        return [column.to_numpy() for _, column in frame.items()]
+    numbers = frame.select_dtypes("number")  # All at once is quicker than thousands of Series.
+    arrays = dict(zip(numbers.columns, numbers.to_numpy(float).T, strict=True))
     return [arrays[c] if c in arrays else frame[c].to_numpy() for c in range(frame.shape[1])]
 
 
