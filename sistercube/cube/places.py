@@ -61,6 +61,10 @@ class Nearby:
     distance: np.ndarray
     steps: np.ndarray
 
+    def of_station(self, at: int) -> "Nearby":
+        """The same for one station, over (cell)."""
+        return Nearby(self.rows[at], self.columns[at], self.distance[at], self.steps[at])
+
 
 def nearby_cells(
     grid: xr.Dataset, axes: tuple[Hashable, Hashable], stations: xr.Dataset, reach: int

@@ -47,6 +47,14 @@ def test_without_areas_the_mean_flow_decides_in_the_grids_units(no_compute):
         assert sc.at_gauges(lazy, gauges_at(GRID, CELLS))["sister_prediction"].chunks
 
 
+def test_depths_keep_the_cell_under_the_gauge_whatever_the_models_bias():
+    grid = (GRID["sister_prediction"] * 100 / GRID["area"]).drop_vars("area")
+    grid = (grid * np.linspace(0.7, 1.3, 9)).assign_attrs(units="mm/d")
+    gauges = gauges_at(grid.to_dataset(name="sister_prediction"), CELLS)
+    gauges["observed"].values *= 1.2
+    assert cells_of(sc.at_gauges(grid, gauges)) == CELLS
+
+
 @pytest.mark.parametrize("kind", ["grid mapping", "esri", "fields"])
 def test_gauges_in_degrees_are_placed_on_a_projected_grid(kind):
     crs, gauges = (

@@ -1,9 +1,4 @@
-"""`at_gauges`: put each gauge in its river's cell of a grid.
-
-A model's rivers are a cell or two away from the real ones, so the cell under a gauge is often a
-hillside beside the river. The right cell is near the gauge and matches it in upstream area, or
-else in mean flow.
-"""
+"""`at_gauges`: a grid's series at some gauges; and the reverse, the gauges in the grid."""
 
 import json
 from collections.abc import Hashable
@@ -19,21 +14,13 @@ from sistercube.cube.cells import GAUGE, Cells, cells_at, name_gauges, place_in_
 from sistercube.cube.execution import computing_here
 from sistercube.cube.grids import horizontal_axes
 from sistercube.cube.names import SISTERS, STATION, TIME, describe, listing, problem_dims
-from sistercube.cube.places import Nearby, nearby_cells
 from sistercube.cube.units import convert
 from sistercube.errors import InputError, Status, warn
+from sistercube.pipeline.regional.matching import match_gauges, upstream_area
 from sistercube.readers import split_gauges
 
 #: The attribute of a run's record that holds the matches, as JSON.
 MATCHES = "gauge_matches"
-#: A gauge's cell lies at most so many cells from it.
-_REACH = 2.6
-#: For each kind of match: the largest ratio that passes, and the difference that means nothing.
-_LIMITS = {"upstream area": (1.3, 0.01), "mean flow": (2.0, 0.1)}
-_COST_OF_DISTANCE = 0.2
-_LEAST_CORRELATION = 0.3
-_FEWEST_STEPS = 10
-_AREAS = ("area", "uparea", "upstream_area", "drainage_area")
 _DESCRIBED = {
     "matched": describe("the gauge was put in a cell"),
     "match_by": describe("what the gauge and its cell were compared in"),
@@ -138,12 +125,9 @@ def _match(grid: Any, gauges: Any) -> tuple[xr.Dataset, xr.DataArray, xr.Dataset
     """The grid, the accepted gauges' observations on its steps, all matches, and the cells."""
     grid, axes = _checked_grid(grid)
     observed = _checked_gauges(gauges, grid)
-    nearby = nearby_cells(grid, axes, observed.to_dataset(name="observed"), int(_REACH))
     with computing_here():
         observed = observed.compute()
-        table = _compare(grid, axes, observed, nearby)
-    _refuse_shared_cells(table)
-    table["matched"] = table["match_note"] == ""
+        table = match_gauges(grid, axes, observed)
     _warn_of_refused(table)
     matches = xr.Dataset(
         {name: (STATION, table[name].to_numpy(), attrs) for name, attrs in _DESCRIBED.items()},
@@ -193,122 +177,7 @@ def _checked_gauges(given: Any, grid: xr.Dataset) -> xr.DataArray:
     check_unique(observed.indexes[STATION], "the gauges")
     observed = match_time(observed, grid, "the gauges", "the grid").transpose(TIME, STATION)
     units = grid[SISTERS].attrs.get("units") if SISTERS in grid else None
-    return convert(observed, units, area=_area(observed)) if units else observed
-
-
-def _area(cube: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
-    """The upstream area in km², if it is among the coordinates."""
-    name = next((name for name in cube.coords if str(name).lower() in _AREAS), None)
-    if name is None or not cube[name].dims:
-        return None
-    in_metres = str(cube[name].attrs.get("units", "")).replace("^", "").replace("*", "") in (
-        "m2",
-        "m²",
-    )
-    return cube[name].reset_coords(drop=True) / (1e6 if in_metres else 1)
-
-
-def _compare(
-    grid: xr.Dataset, axes: tuple[Hashable, Hashable], observed: xr.DataArray, nearby: Nearby
-) -> pd.DataFrame:
-    """A row for each gauge: its best cell, and why that is doubtful, if it is."""
-    ratio, correlation = np.full((2, *nearby.rows.shape), np.nan)
-    near = nearby.steps <= _REACH
-    kind = np.full(len(ratio), "position", object)
-    areas, own_areas = _area(grid), _area(observed)
-    if areas is not None and own_areas is not None:
-        by_area = own_areas.values > 0
-        kind[by_area] = "upstream area"
-        found = areas.variable.set_dims({dim: grid.sizes[dim] for dim in axes}).values
-        ratio[by_area] = (
-            found[nearby.rows, nearby.columns][by_area] / own_areas.values[by_area, None]
-        )
-    unsettled = np.flatnonzero(kind == "position")
-    if SISTERS in grid:
-        kind[unsettled] = "mean flow"
-    # A few gauges at a time, which bounds the memory that their cells' series take.
-    for some in np.array_split(unsettled, len(unsettled) * grid.sizes[TIME] // 500_000 + 1):
-        gauge, cell = some[np.nonzero(near[some])[0]], np.nonzero(near[some])[1]
-        if not gauge.size:
-            continue
-        cells = cells_at(
-            axes, (nearby.rows[gauge, cell], nearby.columns[gauge, cell]), np.arange(gauge.size)
-        )
-        series = take_cells(grid.get(SISTERS, _largest(grid)).reset_coords(drop=True), cells)
-        series = series.mean([dim for dim in series.dims if dim not in (TIME, STATION)])
-        for k, (at, values) in enumerate(
-            zip(gauge, series.transpose(STATION, TIME).values, strict=True)
-        ):
-            if SISTERS in grid:
-                ratio[at, cell[k]], correlation[at, cell[k]] = _likeness(
-                    values, observed.values[:, at]
-                )
-            elif np.isfinite(values).any():
-                ratio[at, cell[k]] = 1
-    counts = observed.notnull().sum(TIME).values
-    rows = [
-        _choose(kind[k], np.where(near[k], ratio[k], np.nan), correlation[k], nearby, k, counts[k])
-        for k in range(len(kind))
-    ]
-    return pd.DataFrame(rows, observed.indexes[STATION])
-
-
-def _likeness(simulated: np.ndarray, observed: np.ndarray) -> tuple[float, float]:
-    """The ratio of the means, and the correlation of the roots, at the steps that both have."""
-    both = np.isfinite(simulated) & np.isfinite(observed)
-    if both.sum() < _FEWEST_STEPS or observed[both].mean() <= 0:
-        return np.nan, np.nan
-    roots = np.sqrt(np.abs([simulated[both], observed[both]]))
-    correlation = np.corrcoef(roots)[0, 1] if np.ptp(roots, axis=1).all() else 0.0
-    return simulated[both].mean() / observed[both].mean(), correlation
-
-
-def _choose(
-    kind: str, ratio: np.ndarray, correlation: np.ndarray, nearby: Nearby, gauge: int, count: int
-) -> dict[str, Any]:
-    """One gauge's best cell. Differences count by their logarithm, so a close match wins."""
-    steps, (largest, nothing) = nearby.steps[gauge], _LIMITS.get(kind, (np.inf, 1))
-    off = np.abs(np.log(np.where(ratio > 0, ratio, np.nan)))
-    cost = np.log(off + nothing) + np.log(1.05 - np.nan_to_num(correlation))
-    cost += _COST_OF_DISTANCE * steps**2
-    passes = (off <= np.log(largest)) & ~(correlation < _LEAST_CORRELATION)
-    best = int(
-        np.nan_to_num(np.where(passes, cost, np.nan) if passes.any() else off, nan=np.inf).argmin()
-    )
-    if np.isnan(steps[0]):
-        note = "it has no position"
-    elif steps[0] > 1:
-        note = f"it lies outside the grid, {nearby.distance[gauge, 0]:.3g} km from the nearest cell"
-    elif count < _FEWEST_STEPS:
-        note = f"it has {count} observations at the grid's steps"
-    elif np.isnan(off).all():
-        note = "no cell near it has a river to compare it with"
-    elif off[best] > np.log(largest):
-        note = f"the {kind} of the likeliest cell near it is {ratio[best]:.3g} times its own"
-    elif not passes.any():
-        note = f"no cell rises and falls with it: the correlation is {correlation[best]:.2f}"
-    else:
-        note = ""
-    return {
-        "row": nearby.rows[gauge, best],
-        "column": nearby.columns[gauge, best],
-        "cost": cost[best],
-        "match_by": kind,
-        "match_ratio": np.nan if kind == "position" else ratio[best],
-        "match_distance": nearby.distance[gauge, best],
-        "match_note": note,
-    }
-
-
-def _refuse_shared_cells(table: pd.DataFrame) -> None:
-    """Of the gauges that chose one cell, only the one that fits it best keeps it."""
-    accepted = table[table["match_note"] == ""].sort_index().sort_values("cost", kind="stable")
-    for _, sharing in accepted[accepted.duplicated(["row", "column"], keep=False)].groupby(
-        ["row", "column"]
-    ):
-        table.loc[sharing.index[1:], "match_note"] = (
-            f"gauge {sharing.index[0]} fits its cell better"
-        )
+    return convert(observed, units, area=upstream_area(observed)) if units else observed
 
 
 def _warn_of_refused(table: pd.DataFrame) -> None:
