@@ -57,14 +57,12 @@ class Forecast(ErrorModel):
 
     def layout(self, design: Design) -> Mapping[str, Output]:
         columns = dict.fromkeys(design.predictors, np.zeros(1))
-        sizes = {"node": MOST_NODES}
+        sizes, terms = {"node": MOST_NODES}, {"term": len(_centre_terms(columns))}
         return {
             **dict.fromkeys(("unit", "lowest"), Output()),
-            **dict.fromkeys(
-                ("term_mean", "term_scale"), Output({"term": len(_centre_terms(columns))})
-            ),
+            **dict.fromkeys(("term_mean", "term_scale"), Output(terms)),
             "log_lead": Output(sizes),
-            "coefficient": Output(sizes | {"term": len(_centre_terms(columns))}),
+            "coefficient": Output(sizes | terms),
             "log_variance": Output(sizes | {"variance_term": len(_scale_terms(columns, 0.0))}),
             "shape": Output(sizes | {"knot": len(KNOTS)}),
         }
@@ -85,9 +83,8 @@ class Forecast(ErrorModel):
             others = LeadRegression.fit(terms.select(~held), response[~held], weight[~held])
             held_out[:, held] = others.predict(terms.select(held))
         base, slope = _average_bands(columns, state["unit"], *held_out)
-        shape = _calibrate_shape(
-            (observed[:, None] - base) / slope, terms.shares, state["log_lead"]
-        )
+        needed = (observed[:, None] - base) / slope
+        shape = _calibrate_shape(needed, terms.shares, state["log_lead"])
 
         regression = LeadRegression.fit(terms, response, weight)
         by_node = {
@@ -122,7 +119,7 @@ def _centre_terms(columns: _Columns) -> dict[str, np.ndarray]:
 
 
 def _scale_terms(columns: _Columns, lowest: float) -> list[np.ndarray]:
-    """What the errors' scale grows with, beside a constant."""
+    """What the errors' scale grows with. The first is the place of the constant."""
     mean = columns[named.ENSEMBLE_MEAN]
     return [
         np.zeros(len(mean)),
