@@ -94,8 +94,9 @@ def main() -> None:
     """Print each run's cost, and that of a further station between the first and the last."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--counts", type=int, nargs="+", default=[200, 2000])
-    parser.add_argument("--given", action="store_true", help="sisters from the file, no model")
-    parser.add_argument("--csv", action="store_true", help="a CSV file for each station")
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--given", action="store_true", help="sisters from the file, no model")
+    kinds.add_argument("--csv", action="store_true", help="a CSV file for each station")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="leave the last run here")
     options = parser.parse_args()
     flags = ["--workers", "2", "--format", "zarr", "--overwrite"]
