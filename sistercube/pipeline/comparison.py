@@ -34,11 +34,10 @@ from sistercube.method import findings
 from sistercube.pipeline.batches import Groups, RunContext, run_step
 from sistercube.pipeline.options import Options
 from sistercube.pipeline.records import prepare_record
-from sistercube.pipeline.region import (
-    computing_on,
+from sistercube.pipeline.regional.prediction import left_out_scores
+from sistercube.pipeline.regional.training import (
     find_gauges,
     fit_region,
-    left_out_scores,
     lend_parameters,
     simulate_gauges,
     with_parts,
@@ -256,13 +255,13 @@ def _try_on_region(
         with computing_here():
             inputs["parameters"] = lend_parameters(region.donors, gauges).compute()
     context.progress("Leaving stations out")
-    left_out = left_out_scores(fit_region(region, options, context, [UNGAUGED]), gauges)
+    left_out = left_out_scores(fit_region(region, options, [UNGAUGED]), gauges)
     with computing_here():
         prepared = job.prepare({"record": region.gauges.compute()})
     record, folds = prepared["record"], _masks_of(prepared["folds"])
     for name, own in regional.items():
         context.progress(f"Trying {name}")
-        with computing_on(context, record), findings.silenced():
+        with computing_here(), findings.silenced():
             tried = _try(record[SISTERS], record, folds, with_parts(own, [GAUGED]))
             inputs[_TRIED + name] = tried.compute().reset_coords(drop=True)
     return inputs, left_out

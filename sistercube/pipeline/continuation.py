@@ -26,16 +26,20 @@ from sistercube.method import Fit
 from sistercube.method.fitted import settings_of
 from sistercube.method.settings import Settings
 from sistercube.pipeline.batches import FAULTS, Groups, RunContext, run_step
-from sistercube.pipeline.gauges import put_known_gauges
 from sistercube.pipeline.new_input import match_new_input
-from sistercube.pipeline.new_places import (
+from sistercube.pipeline.options import checked_thresholds
+from sistercube.pipeline.regional.continuation import (
     has_new_places,
     record_of_new_places,
     saved_donors,
     with_saved_coords,
 )
-from sistercube.pipeline.options import checked_thresholds
-from sistercube.pipeline.region import left_out_scores, predict_places, state_for_workers
+from sistercube.pipeline.regional.gauges import put_known_gauges
+from sistercube.pipeline.regional.prediction import (
+    left_out_scores,
+    predict_places,
+    state_for_workers,
+)
 from sistercube.pipeline.run_data import RunData, collect_run
 from sistercube.pipeline.schedule import (
     driven_steps,

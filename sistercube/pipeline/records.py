@@ -30,8 +30,8 @@ from sistercube.hydrology.aggregation import aggregate
 from sistercube.hydrology.record import as_record
 from sistercube.hydrology.repair import repair_forcing
 from sistercube.method.inputs import named_covariates
-from sistercube.pipeline.gauges import put_gauges_in_grid
 from sistercube.pipeline.options import Options
+from sistercube.pipeline.regional.gauges import put_gauges_in_grid
 from sistercube.pipeline.schedule import with_periods
 
 

@@ -18,7 +18,7 @@ from sistercube.pipeline.batches import RunContext
 from sistercube.pipeline.continuation import (
     carry_on,
 )
-from sistercube.pipeline.gauges import matches_of
+from sistercube.pipeline.regional.gauges import matches_of
 from sistercube.pipeline.run_data import RunData
 from sistercube.pipeline.saving import Files, choose_formats, read_run, write_run
 

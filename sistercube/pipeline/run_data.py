@@ -19,8 +19,8 @@ from sistercube.method import Fit, findings
 from sistercube.method.prediction import CUBES
 from sistercube.method.traces import draw_traces
 from sistercube.pipeline.batches import SISTERS_GROUP, Groups, Outcome, RunContext
-from sistercube.pipeline.gauges import MATCHES
 from sistercube.pipeline.options import Options
+from sistercube.pipeline.regional.gauges import MATCHES
 from sistercube.pipeline.schedule import mask_of, parse_each, period_axis
 from sistercube.pipeline.stages import make_sisters, observed_attrs, predict_bands
 

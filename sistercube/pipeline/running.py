@@ -17,7 +17,7 @@ from sistercube.method.settings import Settings
 from sistercube.pipeline.batches import Outcome, RunContext, run_step
 from sistercube.pipeline.options import Options, checked_thresholds
 from sistercube.pipeline.records import prepare_record
-from sistercube.pipeline.region import run_region
+from sistercube.pipeline.regional.prediction import run_region
 from sistercube.pipeline.result import Result, as_result, issue_warnings
 from sistercube.pipeline.run_data import collect_run
 from sistercube.pipeline.schedule import check_periods

@@ -29,8 +29,8 @@ from sistercube.pipeline.batches import (
     Workers,
     batch_dims,
 )
-from sistercube.pipeline.gauges import matches_of
 from sistercube.pipeline.options import Options
+from sistercube.pipeline.regional.gauges import matches_of
 from sistercube.pipeline.run_data import RunData
 from sistercube.pipeline.tables import write_prediction, write_scores, write_table
 from sistercube.report import write_report

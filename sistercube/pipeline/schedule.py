@@ -31,6 +31,11 @@ from sistercube.hydrology.forcing import usable_steps
 from sistercube.pipeline.batches import batch_dims
 from sistercube.pipeline.options import Options
 
+_UNGAUGED = (
+    "there are no observations to train on: all are missing. Check their column or file; for a "
+    "place without a gauge, run it among gauged ones with --error-model regional"
+)
+
 
 def period_axis(record: xr.Dataset) -> str:
     """The dimension that periods select along: the times of issue, if there are any."""
@@ -185,6 +190,8 @@ def schedule(record: xr.Dataset, options: Options) -> tuple[xr.Dataset, xr.Datas
         usable = usable_steps(usable, time, warmup) if warmup else usable
         chosen = dict(zip(PERIODS, given, strict=True))
         seen = usable & np.frombuffer(observed, bool)
+        if usable.any() and not np.frombuffer(observed, bool).any():
+            return InputError(_UNGAUGED, Status.NO_DATA)
         try:
             return list((chosen | _choose_left_out(chosen, wanted, time, usable, seen)).values())
         except InputError as error:

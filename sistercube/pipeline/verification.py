@@ -12,8 +12,8 @@ from sistercube.cube.time import DAILY, MONTHLY, span, time_step
 from sistercube.cube.units import convert
 from sistercube.errors import InputError, warn
 from sistercube.hydrology.aggregation import aggregate
-from sistercube.pipeline.gauges import put_known_gauges
 from sistercube.pipeline.records import require
+from sistercube.pipeline.regional.gauges import put_known_gauges
 from sistercube.scores import score
 
 # A river can be far from its model, or from an earlier reading, for some days but not for a month.

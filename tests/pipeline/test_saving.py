@@ -28,7 +28,9 @@ def rivers():
 
 @pytest.fixture(scope="module")
 def in_memory(rivers):
-    with pytest.warns(sc.SistercubeWarning, match="station é is no_data"):
+    with pytest.warns(
+        sc.SistercubeWarning, match="station é is no_data.*no observations.*regional"
+    ):
         return sc.run(rivers.isel(time=slice(1200)), update=1, thresholds=[2, 0.5])
 
 

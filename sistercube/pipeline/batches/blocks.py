@@ -150,6 +150,8 @@ class BlockSolver:
                 )
             except InputError:  # `solve` will meet it again, and report it.
                 return {}
+            except Exception:  # It may pass, and the problems then need room for their results.
+                return self.form.whole_spans
 
     def failed(self, place: Place, status: Status, message: str) -> Share:
         """The share of problems that have no results."""

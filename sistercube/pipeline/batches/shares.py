@@ -104,6 +104,14 @@ class Form:
                 slots.append(Slot(group, str(name), {str(d): sizes[d] for d in order}, dtype))
         return cls(slots, axes, {group: dict(own.sizes) for group, own in template.items()})
 
+    @property
+    def whole_spans(self) -> Spans:
+        """The most that the groups can cover."""
+        axes = self.axes
+        return self.spans(
+            {g: {a: axes[a] for a in axes if a in own} for g, own in self.sizes.items()}
+        )
+
     def spans(self, steps: Mapping[str, Mapping[str, pd.Index]]) -> Spans:
         """Where each group's steps lie on the axes."""
 
@@ -132,6 +140,7 @@ def gather(slot: Slot, shares: Iterable[Share], place: Place, spans: Spans) -> n
     for share in shares:
         if slot.key in share.arrays:
             own = within(slot.window(share.place, share.spans), window)
+            assert all(span.start >= 0 for span in own.values()), f"{slot.key} starts too early"
             where: Any = (*own.values(), ...)
             values[where] = share.arrays[slot.key]
     return values

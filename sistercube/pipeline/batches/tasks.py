@@ -14,7 +14,8 @@ from sistercube.pipeline.batches.blocks import BlockSolver, load, select
 from sistercube.pipeline.batches.checkpoints import Checkpoints
 from sistercube.pipeline.batches.cutting import Cutting, Place, count_of, split, tiles, within
 from sistercube.pipeline.batches.shares import Groups, Share, Spans, covering, join
-from sistercube.pipeline.batches.workers import Access, Work
+from sistercube.pipeline.batches.worker_checks import Access
+from sistercube.pipeline.batches.workers import Work
 
 _KILLS_WORKERS = (
     "workers died twice while at work on it, most likely for lack of memory; give them more, or "
@@ -116,7 +117,11 @@ class Surveying(Work):
         self.spans.append(value)
 
     def after_death(self, item: Place, certain: bool) -> Sequence[Place]:
-        return split(item) if count_of(item) > 1 else [] if certain else [item]
+        if count_of(item) > 1:
+            return split(item)
+        if certain:
+            self.spans.append(self.solver.form.whole_spans)
+        return [] if certain else [item]
 
     def name(self, item: Place) -> str:
         return self.source.name(item)

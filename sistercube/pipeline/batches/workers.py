@@ -5,9 +5,7 @@ other software is never used, whenever it joins, and when a worker dies it is kn
 doing.
 """
 
-import hashlib
 import operator
-import os
 import pickle
 import tempfile
 import warnings
@@ -17,7 +15,7 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +26,7 @@ from sistercube._version import __version__
 from sistercube.cube.execution import ClusterError, ClusterWatch, as_task, computing_here, stream
 from sistercube.cube.names import listing
 from sistercube.errors import InputError, warn
-
-
-@dataclass(frozen=True)
-class Access:
-    """Whether a worker has the same input files as this process, and whether it has its folder."""
-
-    input: bool = True
-    folder: bool = True
+from sistercube.pipeline.batches.worker_checks import Access, Needs, make_check
 
 
 class Work(ABC):
@@ -90,7 +81,7 @@ class Workers:
         if items and self.client is not None and (self.wait or ClusterWatch(self.client).workers()):
             # A folder of the same name on another disk will not have this file.
             with self._marker() as marker:
-                needs = _Needs(tuple(map(str, self.files)), marker and marker.name)
+                needs = Needs(tuple(map(str, self.files)), marker and marker.name)
                 items = _Dispatcher(self.client, work, items, needs).run()
         calls = (partial(_call, work.function, work.argument(item, Access())) for item in items)
         tasks = (dask.delayed(call, traverse=False, pure=False)() for call in calls)
@@ -139,68 +130,6 @@ def _call_pickled(function: Callable[[Any], Any], argument: bytes) -> Any:
 
 
 @dataclass(frozen=True)
-class _Needs:
-    """The files that a worker must have, unchanged, to read the input and to write the output."""
-
-    files: tuple[str, ...]
-    marker: str | None
-
-    def _stamps(self) -> tuple[tuple[Any, ...], ...]:
-        """Each file's path and what the disk knows of it, for those within a folder too."""
-        paths = []
-        for path in self.files:
-            within = (os.path.join(at, name) for at, _, names in os.walk(path) for name in names)
-            paths += [path] if os.path.isfile(path) else sorted(within)
-        stats = zip(paths, map(os.stat, paths), strict=True)
-        return tuple((p, s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for p, s in stats)
-
-    def identity(self) -> str:
-        """Equal on two machines only if they see the very same files."""
-        return hashlib.sha256(ascii(self._stamps()).encode()).hexdigest()
-
-    def content(self) -> str:
-        """Equal for true copies too, but all of the files must be read."""
-        return _digest(self._stamps())
-
-    def look(self, identity: str) -> tuple[str | None, bool]:
-        """On a worker: its files' digest, and whether it can write to the folder.
-
-        The digest is None if they are the very same files, and empty if some are absent.
-        """
-        marker = self.marker
-        has_folder = marker is None or (
-            os.path.exists(marker) and os.access(os.path.dirname(marker), os.W_OK)
-        )
-        if self.identity() == identity:
-            return None, has_folder
-        readable = all(os.access(path, os.R_OK) for path in self.files)
-        return self.content() if readable else "", has_folder
-
-
-@lru_cache(maxsize=1)
-def _digest(stamps: tuple[tuple[Any, ...], ...]) -> str:
-    digest = hashlib.sha256()
-    for path, *_ in stamps:
-        with open(path, "rb") as file:
-            digest.update(os.fsencode(path) + hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
-
-
-def _check_for(needs: _Needs) -> Callable[[], Any]:
-    """A task that gives what `_Needs.look` does, or else why its worker cannot be used."""
-    look, version = pickle.dumps(partial(needs.look, needs.identity())), __version__
-
-    def check() -> Any:  # Local, so that it travels whole to a worker without this package.
-        try:
-            found = __import__("sistercube").__version__
-            return pickle.loads(look)() if found == version else f"sistercube {found}"
-        except ModuleNotFoundError as error:
-            return f"no {error.name}"
-
-    return check
-
-
-@dataclass(frozen=True)
 class _Task:
     """What is awaited from a worker: its check, or an item."""
 
@@ -214,9 +143,9 @@ class _Task:
 class _Dispatcher:
     """Keeps the checked workers of a cluster busy, one item for each thread."""
 
-    def __init__(self, client: Any, work: Work, items: Sequence[Any], needs: _Needs) -> None:
+    def __init__(self, client: Any, work: Work, items: Sequence[Any], needs: Needs) -> None:
         self.client, self.watch, self.work, self.needs = client, ClusterWatch(client), work, needs
-        self.check = _check_for(needs)
+        self.check = make_check(needs)
         self.function = cloudpickle.dumps(partial(_call_pickled, work.function))
         self.waiting, self.retries = deque(items), deque[Any]()
         self.tasks: dict[Future[Any], _Task] = {}
