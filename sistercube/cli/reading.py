@@ -21,7 +21,7 @@ def read_files(
     files: Sequence[Path], keywords: Mapping[str, Any], context: RunContext | None = None
 ) -> xr.Dataset:
     """Read the input, and say how it was understood. In a Zarr run the workers parse it."""
-    where = {}
+    where: dict[str, Any] = {}
     if context is not None and context.regions and context.client is not None:
         where["map"] = Workers(context.client, context.input_files).map
     reading = understand(files, **keywords, **where)

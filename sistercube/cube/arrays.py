@@ -87,7 +87,7 @@ def as_dataset(given: Any, what: str) -> xr.Dataset:
 def without_pint(cube: Cube) -> Cube:
     """Pint quantities as plain arrays, with their units in the attribute ``units``."""
     cube = cube.copy(deep=False)
-    own = [cube.variable] if isinstance(cube, xr.DataArray) else cube.variables.values()
+    own: Any = [cube.variable] if isinstance(cube, xr.DataArray) else cube.variables.values()
     for variable in (*own, *cube.coords.variables.values()):
         # `data` would read a file's values that have not been loaded yet.
         quantity = variable._data

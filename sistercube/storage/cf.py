@@ -88,8 +88,8 @@ def _link_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     auxiliary = {n: c for n, c in dataset.coords.items() if n not in dataset.dims}
     mapping, axes = grid_mapping_of(dataset), set(horizontal_axes(dataset))
     # A curvilinear grid's dimensions are known only by the coordinates that lie over them.
-    for name in {"lat", "latitude"} & set(auxiliary):
-        axes |= set(auxiliary[name].dims) if auxiliary[name].ndim == 2 else set()
+    for latitude in (c for n, c in auxiliary.items() if n in ("lat", "latitude") and c.ndim == 2):
+        axes |= set(latitude.dims)
     unused = set(auxiliary)
     auxiliary |= {n: c for n, c in dataset.coords.items() if _is_label(n, c.variable)}
     for name in dataset.data_vars:
