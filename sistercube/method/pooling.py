@@ -199,14 +199,12 @@ def station_positions(fit: xr.Dataset, places: xr.DataArray | xr.Dataset) -> xr.
         found = positions(wanted, held, "the fit").reshape(places[STATION].shape)
         return xr.DataArray(found, dims=places[STATION].dims)
     if GAUGE in places.coords and STATION in fit.coords:
-        names, held = places[GAUGE], pd.Index(np.atleast_1d(fit[STATION].values).astype(str))
-        found = held.get_indexer(pd.Index(names.values.ravel())).reshape(names.shape)
-        return xr.DataArray(found, dims=names.dims)
+        gauge, held = places[GAUGE], pd.Index(np.atleast_1d(fit[STATION].values).astype(str))
+        found = held.get_indexer(pd.Index(gauge.values.ravel())).reshape(gauge.shape)
+        return xr.DataArray(found, dims=gauge.dims)
+    located = {name for name, coord in fit.coords.items() if coord.dims == (STATION,)}
     for names in (position_names(places), geographic_names(places)):
-        located = names and all(
-            name in fit.coords and fit[name].dims == (STATION,) for name in names
-        )
-        if names and located and STATION not in places.dims:
+        if names and set(names) <= located and STATION not in places.dims:
             return _cell_positions(fit, places, names)
     unlabelled = STATION not in fit.coords and places.sizes.get(STATION, 1) == count
     if unlabelled and STATION in places.dims:
