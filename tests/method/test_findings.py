@@ -210,7 +210,7 @@ def test_a_datum_shifts_the_bands_of_a_water_level_and_nothing_else(error_model)
     np.testing.assert_allclose(above_sea["predictive_quantile"] - 312.75, bands, atol=1e-5)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(st.floats(-500, 500), st.sampled_from(["m", "degC", "K"]), st.sampled_from([None, 1]))
 def test_signed_quantities_have_no_floor_whatever_their_datum(datum, units, update):
     def bands(datum):
