@@ -5,7 +5,7 @@
 
 The traces are compared with two simpler ways through the same bands: independent days, and AR(1)
 errors with the lag-one correlation of the training. The memory was developed on the first, third,
-... river of rivers.csv; the others, the Swiss rivers and Folsom are held out.
+... river of rivers.csv; docs/traces.md says what was adjusted later.
 """
 
 import time
@@ -25,7 +25,7 @@ from sistercube.method.traces import draw_traces
 from sistercube.method.traces.normal_scores import Distributions
 
 FORCING = ["precipitation", "pet", "temperature"]
-N_TRACES = 200
+N_TRACES = 500
 #: The energy and variogram scores judge windows of so many days, with so many traces.
 WINDOW, SCORED_TRACES = 30, 50
 OWN = "Traces"

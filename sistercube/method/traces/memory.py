@@ -21,8 +21,9 @@ _LAG_CLASSES, _LONGEST_LAG = 24, 1000
 _FLOW_CLASSES = (1.0, 0.3, 0.15)
 #: With fewer scores in a class, all flows share one memory.
 _FEWEST_IN_CLASS = 200
-#: The periodogram is levelled over this share of a frequency to either side, or so many ordinates.
-_LEVELLING, _MOST_ORDINATES = 0.3, 20
+#: The periodogram is levelled over this share of a frequency to either side. Less would
+#: weaken the correlation between places.
+_LEVELLING = 0.6
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ def _whitened(scores: np.ndarray, power: np.ndarray, length: int) -> np.ndarray:
     whitened = rfft(np.nan_to_num(scores - np.nanmean(scores)), length) / np.sqrt(power)
     whitened[0] = whitened[1]  # The mean was taken off, so the slowest wave speaks for it.
     ordinate, frequency = length / np.count_nonzero(~np.isnan(scores)), np.arange(len(power))
-    half = np.clip(_LEVELLING * frequency - ordinate, 0, _MOST_ORDINATES * ordinate).astype(int)
+    half = np.maximum(_LEVELLING * frequency - ordinate, 0).astype(int)
     sums = np.append(0, np.cumsum(np.abs(whitened) ** 2))
     low, high = frequency - half, np.minimum(frequency + half + 1, len(power))
     level = (sums[high] - sums[low]) / (high - low)
