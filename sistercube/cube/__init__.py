@@ -1,1 +1,1 @@
-"""What every cube shares: names, time, periods, probabilities, chunks, seeds and NetCDF."""
+"""What every cube shares: names, time, periods, units, alignment, problems and seeds."""
