@@ -188,8 +188,8 @@ def _carry_out(flags: Flags, files: Files, identity: dict[str, str], read: Read,
         printing.show_warnings(warnings)
         if record.data_vars:  # A forecast needs no new input.
             files.check(record)
-        if advice := advise_on_formats(record, files.formats):
-            printing.note(advice)
+            if advice := advise_on_formats(record, files.formats):
+                printing.note(advice)
         provenance = {
             **context.provenance,
             "identity": json.dumps(identity),

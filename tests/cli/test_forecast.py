@@ -15,4 +15,5 @@ def test_a_run_is_brought_up_to_date_and_forecast_in_one_command_that_can_be_rep
     days = xr.load_dataset("today/prediction.nc")["time"].values.ravel()
     assert list(days) == list(pd.date_range("2007-02-01", periods=3))
     assert "nothing is left to do" in cli(line).out
+    assert "2007-01-01" in cli("forecast run --horizon 1 --no-report --out plain").out
     assert "would replace the run" in cli("forecast run --out run --overwrite").err
