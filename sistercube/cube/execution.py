@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent import futures
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -16,6 +17,7 @@ import dask.multiprocessing
 from dask.base import get_scheduler
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
 
 Consumer = Callable[[int, Any], None]
 #: The Dask setting for how many seconds a cluster may be without workers, or its scheduler silent.
@@ -44,6 +46,22 @@ def inside_task() -> bool:
     return _inside_task.get()
 
 
+_thread_pools = cache(ThreadpoolController)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS serial: after each small product its own threads would spin on Dask's cores.
+
+    The setting is the whole process's, and threadpoolctl lets only one thread change it. So it acts
+    in the main thread alone, which holds it for the threads that it hands work to.
+    """
+    in_main = threading.current_thread() is threading.main_thread()
+    with _thread_pools().limit(limits=1, user_api="blas") if in_main else nullcontext():
+        yield
+
+
+@one_blas_thread()
 def compute(*collections: Any) -> tuple[Any, ...]:
     """`dask.compute`, in this very thread if it is a task."""
     return dask.compute(*collections, scheduler="synchronous" if inside_task() else None)
@@ -151,6 +169,7 @@ def stream(tasks: Iterable[Delayed], consume: Consumer) -> None:
         _stream_here(numbered, consume)
 
 
+@one_blas_thread()
 def _stream_here(tasks: Iterator[tuple[int, Delayed]], consume: Consumer) -> None:
     lock, stopped = threading.Lock(), threading.Event()
 

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from sistercube.cube.chunks import CHUNK_BYTES, HELD_BYTES, Chunks, limit_problems, pieces
-from sistercube.cube.execution import inside_task
+from sistercube.cube.execution import compute, inside_task
 from sistercube.cube.names import METHOD_DIMS, SISTER, STATUS_ATTRS, describe, is_lazy
 from sistercube.errors import InputError, Status
 
@@ -244,12 +244,12 @@ def map_problems(
         texts = result["message"]
         result["message"] = over_chunks(texts, np.max) if split_sisters else texts
         result["message"].attrs = dict(_MESSAGE_ATTRS)
-    gathered = xr.Dataset(result)
-    gathered = gathered.compute() if not lazy and is_lazy(gathered) else gathered
+    if not lazy and is_lazy(*result.values()):
+        result = dict(zip(result, compute(*result.values()), strict=True))
     coords = {**problem_coords(problems, *given), **(coords or {})}
     # A station table's column, such as "width", must not take the place of a result.
     coords = {name: values for name, values in coords.items() if name not in outputs}
-    return gathered.assign_coords(coords) if coords else gathered
+    return xr.Dataset(result, coords)
 
 
 def _problems_last(variable: xr.Variable, problems: Sequence[str]) -> xr.Variable:

@@ -3,6 +3,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 import xarray as xr
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sistercube.cube.problems import Fields, Output, first_message, map_problems
 from sistercube.errors import InputError, Status
@@ -46,3 +47,18 @@ def test_one_lazy_problem_keeps_its_message_too():
     result = map_problems(scaled_sum, inputs, outputs, problems=[], explain=True)
     later = xr.DataArray(np.array("later", object))
     assert first_message(result["message"], later).compute().item() == "19 is too much"
+
+
+def test_blas_is_serial_in_dasks_threads_and_restored_afterwards():
+    def blas_threads(x=None):
+        pools = threadpool_info()
+        return {"threads": min(p["num_threads"] for p in pools if p["user_api"] == "blas")}
+
+    inputs, outputs = {"x": xr.DataArray(np.arange(4), dims="station")}, {"threads": Output()}
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        found = map_problems(
+            blas_threads, inputs, outputs, problems=["station"], problems_per_task=1
+        )
+        assert (found["threads"] == 1).all()
+        assert blas_threads() == before

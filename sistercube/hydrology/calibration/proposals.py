@@ -71,6 +71,11 @@ def _far_apart(points: np.ndarray, count: int, rng: np.random.Generator) -> np.n
     return np.array(seeds)
 
 
+def _row_by_row(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The matrix product, in parts too small for BLAS's threads, which would move its last bits."""
+    return (left[:, None] @ right)[:, 0]
+
+
 def _improve(
     mixture: Mixture, products: np.ndarray, pairs: tuple[np.ndarray, np.ndarray]
 ) -> Mixture:
@@ -79,12 +84,13 @@ def _improve(
     free = centres.shape[1]
     affine = np.concatenate([-whiteners @ centres[:, :, None], whiteners], axis=2)
     form = (affine.transpose(0, 2, 1) @ affine)[:, *pairs] * (2 - (pairs[0] == pairs[1]))
-    nearness = 1 / (1 + np.maximum(form @ products, 0) / TAIL_FREEDOM)
+    nearness = 1 / (1 + np.maximum(_row_by_row(form, products), 0) / TAIL_FREEDOM)
     # Single precision is three times as quick with powers; a share needs no more.
     shares = heights[:, None] * nearness.astype(np.float32) ** np.float32((TAIL_FREEDOM + free) / 2)
     shares += 1e-100
     moments = np.empty((len(heights), 1 + free, 1 + free))
-    moments[:, *pairs] = moments[:, *pairs[::-1]] = shares / shares.sum(axis=0) @ products.T
+    shares /= shares.sum(axis=0)
+    moments[:, *pairs] = moments[:, *pairs[::-1]] = _row_by_row(shares, products.T)
     mass, centres = moments[:, 0, 0], moments[:, 0, 1:] / moments[:, 0, :1]
     scatter = moments[:, 1:, 1:] - centres[:, :, None] * moments[:, None, 0, 1:]
     # A few imaginary points of the mean shape keep a component from collapsing on a stuck chain.
