@@ -13,7 +13,7 @@ from sistercube.cube.arrays import as_array, as_dataset
 from sistercube.cube.cells import GAUGE, Cells, cells_at, name_gauges, place_in_cells, take_cells
 from sistercube.cube.execution import computing_here
 from sistercube.cube.grids import horizontal_axes
-from sistercube.cube.names import SISTERS, STATION, TIME, describe, listing, problem_dims
+from sistercube.cube.names import FORCING, SISTERS, STATION, TIME, describe, listing, problem_dims
 from sistercube.cube.units import convert
 from sistercube.errors import InputError, Status, warn
 from sistercube.pipeline.regional.matching import match_gauges, upstream_area
@@ -148,8 +148,9 @@ def _checked_grid(given: Any) -> tuple[xr.Dataset, tuple[Hashable, Hashable]]:
         given = given.to_dataset(name=SISTERS)
     grid = as_dataset(given, "the grid").drop_vars("observed", errors="ignore")
     grid = grid.set_coords([name for name, array in grid.items() if TIME not in array.dims])
-    if len(grid.data_vars) == 1:
-        grid = grid.rename({next(iter(grid.data_vars)): SISTERS})
+    flows = [name for name in grid.data_vars if name not in FORCING]
+    if len(flows) == 1:
+        grid = grid.rename({flows[0]: SISTERS})
     dims = problem_dims(*grid.data_vars.values())
     axes = tuple(dim for dim in dims if len(dims) == 2 or dim in horizontal_axes(grid))
     if len(axes) != 2 or STATION in dims:
