@@ -239,6 +239,8 @@ def localise_fit(
     A place that the fit has never seen, or that failed in it, gets blank facts and no own state.
     """
     model = _pooled(settings)
+    # State that took the name of an attribute, such as `size`, has become a coordinate.
+    fit = fit.reset_coords([name for name in settings.layout if name in fit.coords])
     pools = [dim for dim in problem_dims(fit["status"]) if dim != STATION]
     fit = match_problems(fit, sisters, "the fit", "the sisters", pools)
     pools = [dim for dim in pools if dim in fit.dims]

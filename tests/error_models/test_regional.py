@@ -60,7 +60,9 @@ def test_an_attribute_tells_of_a_new_stations_bias(left_out):
 
 @pytest.fixture(scope="module")
 def data(brief_training):  # noqa: F811
-    return region(length=200)
+    sisters, observed = region(length=200)
+    # An attribute may have the name of a part of the state.
+    return sisters.assign_coords(size=1000 + sisters["elevation"] % 300), observed
 
 
 @pytest.fixture(scope="module")
@@ -138,7 +140,7 @@ def test_faults_of_single_stations_are_named(data):
     ("change", "options", "message"),
     [
         (lambda s: s[..., :3], {}, "too few gauges .*: 3 of 3 stations .* at least 5"),
-        (lambda s: s, {"attributes": ["slope"]}, "'slope' is missing: .* are elevation"),
+        (lambda s: s, {"attributes": ["slope"]}, "'slope' is missing: .* are elevation, size"),
         (lambda s: s, {"transform": "log"}, "takes the transform sqrt, not log"),
         (lambda s: s.assign_attrs(quantity="water level"), {}, "water level has no common"),
         (
