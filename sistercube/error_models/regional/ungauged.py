@@ -26,7 +26,7 @@ from sistercube.kernels.pinball import pinball_loss
 _GROUPS, _ROWS = 48, 4
 _STEPS_PER_STATION, _FEWEST_STEPS, _MOST_STEPS = 12, 200, 2000
 _RATE = 0.005
-_ATTRIBUTE_NOISE = 0.35
+_ATTRIBUTE_NOISE = 0.6
 #: So many of each station's rows calibrate the width.
 _CALIBRATION_ROWS = 500
 # A station is odd if the logarithm of its mean miss lies beyond Tukey's fence, drawn with at least
@@ -71,7 +71,7 @@ def train(pool: Pool, rng: np.random.Generator) -> State:
     fold = np.searchsorted(fold_end, keys)
     # Scores count relative to each river's own, so a river with large errors must not dominate.
     errors = np.array([np.abs(pool.response[own]).mean() for own in pool.spans()])
-    share = 1 / np.maximum(errors, 0.25)
+    share = np.maximum(errors, 0.25) ** -0.5
     steps = min(max(_STEPS_PER_STATION * count, _FEWEST_STEPS), _MOST_STEPS)
     row_fold = np.repeat(fold.astype("int8"), np.diff(pool.starts))
     batches = pool.draw_batches(row_fold, share, (steps, _GROUPS, _ROWS), _ATTRIBUTE_NOISE, rng)
