@@ -1,6 +1,7 @@
 """A grid's gauged cells, taken out as stations."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -15,6 +16,11 @@ GAUGE = "gauge"
 
 #: For each of a grid's two axes, the positions along it of some cells, over `station`.
 Cells = Mapping[Hashable, xr.DataArray]
+
+
+def as_texts(labels: Any) -> np.ndarray:
+    """Labels as plain strings, whether they are numbers, objects, or what Zarr gives back."""
+    return np.asarray(labels).astype(object).astype(str)
 
 
 def cells_at(
@@ -32,7 +38,7 @@ def gauged_cells(observed: xr.DataArray, axes: Sequence[Hashable]) -> Cells:
     if GAUGE in observed.coords and set(observed[GAUGE].dims) == set(axes):
         names = observed[GAUGE].transpose(*axes).values
         found = np.nonzero(names != "")
-        labels = names[found].astype(str)
+        labels = as_texts(names[found])
     else:
         held = observed.notnull().any([dim for dim in observed.dims if dim not in axes])
         found = np.nonzero(held.transpose(*axes).values)
@@ -47,7 +53,7 @@ def gauged_cells(observed: xr.DataArray, axes: Sequence[Hashable]) -> Cells:
 def name_gauges(grid: xr.Dataset, cells: Cells) -> xr.Dataset:
     """The grid with the coordinate `gauge`, which names these cells."""
     names = np.full([grid.sizes[dim] for dim in cells], "", object)
-    labels = next(iter(cells.values()))[STATION].values.astype(str)
+    labels = as_texts(next(iter(cells.values()))[STATION])
     names[tuple(own.values for own in cells.values())] = labels
     return grid.assign_coords({GAUGE: (tuple(cells), names, describe("the gauge in this cell"))})
 

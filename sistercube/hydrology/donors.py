@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sistercube.cube.cells import as_texts
 from sistercube.cube.names import SISTER, STATION, describe, problem_dims
 from sistercube.cube.places import geographic_names, on_sphere, position_names
 from sistercube.cube.problems import Output, map_problems
@@ -117,7 +118,7 @@ class Donors:
     def _lend_to(
         self, label: str, steps: np.ndarray | None, own: bool, **place: Any
     ) -> dict[str, Any]:
-        labels, variables = self.parameters[STATION].values.astype(str), self.parameters.variables
+        labels, variables = as_texts(self.parameters[STATION]), self.parameters.variables
         itself = labels == str(label)
         if own and itself.any():
             names = variables.keys() - {STATION, SISTER}

@@ -10,7 +10,7 @@ import xarray as xr
 
 from sistercube.cube.align import match_problems, positions
 from sistercube.cube.arrays import as_array
-from sistercube.cube.cells import GAUGE, gauged_cells, take_cells
+from sistercube.cube.cells import GAUGE, as_texts, gauged_cells, take_cells
 from sistercube.cube.execution import inside_task
 from sistercube.cube.faults import problem_name
 from sistercube.cube.grids import horizontal_axes
@@ -95,7 +95,7 @@ def train_pool(
         "mean": summary.mean_sister,
         "data": data.fields(facts),
         "repetition": repetition_labels(data.sisters, data.observed),
-        "label": xr.DataArray(labels.values.astype(str), dims=labels.dims),
+        "label": xr.DataArray(as_texts(labels), dims=labels.dims),
         "attributes": attributes,
         "pool_size": xr.DataArray(gauged.sum([dim for dim in gauged.dims if dim == STATION])),
     }
@@ -199,8 +199,8 @@ def station_positions(fit: xr.Dataset, places: xr.DataArray | xr.Dataset) -> xr.
         found = positions(wanted, held, "the fit").reshape(places[STATION].shape)
         return xr.DataArray(found, dims=places[STATION].dims)
     if GAUGE in places.coords and STATION in fit.coords:
-        gauge, held = places[GAUGE], pd.Index(np.atleast_1d(fit[STATION].values).astype(str))
-        found = held.get_indexer(pd.Index(gauge.values.ravel())).reshape(gauge.shape)
+        gauge, held = places[GAUGE], pd.Index(as_texts(fit[STATION]).ravel())
+        found = held.get_indexer(pd.Index(as_texts(gauge).ravel())).reshape(gauge.shape)
         return xr.DataArray(found, dims=gauge.dims)
     located = {name for name, coord in fit.coords.items() if coord.dims == (STATION,)}
     for names in (position_names(places), geographic_names(places)):

@@ -5,6 +5,7 @@ import xarray as xr
 
 import sistercube as sc
 from sistercube.cli import main
+from sistercube.pipeline.verification import score_prediction
 from tests.regions import REGIONAL, brief_training, gauges_at, region, river_grid  # noqa: F401
 
 pytestmark = [
@@ -90,6 +91,9 @@ def test_the_command_writes_bands_for_every_land_cell_of_a_grid(tmp_path, monkey
         bands.notnull().all(["time", "quantile"]), whole["area"].notnull()
     )
     assert sorted(map(tuple, np.argwhere(run.prediction["gauged"].values))) == sorted(cells)
+    # Later observations come as gauges too, and are scored in their own cells alone.
+    later = score_prediction(run.prediction, sc.read("gauges.nc"))
+    np.testing.assert_array_equal(later["coverage"], run.scores["coverage"])
     # `at_gauges`, `fit` and `predict` are the same job in steps.
     gauged, periods = sc.at_gauges(whole, gauges), run.scores.isel(y=0, x=0)
     fit = sc.fit(

@@ -9,6 +9,7 @@ import xarray as xr
 
 from sistercube.cube.align import match_problems
 from sistercube.cube.arrays import as_array
+from sistercube.cube.cells import as_texts
 from sistercube.cube.names import REPETITION, SISTER, STATION, TIME, describe, listing, problem_dims
 from sistercube.cube.problems import Output, map_problems
 from sistercube.cube.units import same_units
@@ -149,7 +150,7 @@ def _refuse_mixed_units(sisters: xr.DataArray) -> None:
     """Stations that were put together from several files may each carry their own unit."""
     for name in ("units", "unit"):
         if name in sisters.coords and sisters[name].dims == (STATION,):
-            units = sisters[name].values.astype(str)
+            units = as_texts(sisters[name])
             other = next((k for k, own in enumerate(units) if not same_units(own, units[0])), 0)
             if other:
                 first, second = sisters.get_index(STATION)[[0, other]]

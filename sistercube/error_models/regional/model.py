@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from sistercube.cube.execution import one_blas_thread
 from sistercube.cube.problems import Output
 from sistercube.cube.seeds import generator
 from sistercube.error_models.learning import river_predictors
@@ -15,7 +16,6 @@ from sistercube.error_models.protocol import Context, Design, ErrorModel, Sample
 from sistercube.error_models.regional import gauged, inputs, ungauged
 from sistercube.error_models.regional.attributes import describe_places
 from sistercube.error_models.regional.checks import check_gauges
-from sistercube.error_models.regional.networks import one_blas_thread
 from sistercube.error_models.regional.pool import Pool, Rows, contribute_rows
 from sistercube.error_models.updating import OVERDUE, Updating, is_error_predictor
 
@@ -79,7 +79,6 @@ class Regional(PooledModel):
             state |= _named(UNGAUGED, ungauged.train(pool, generator(seed, UNGAUGED)))
         return state
 
-    @one_blas_thread()
     def train_own(self, shared: State, sample: Sample, station: Station) -> State:
         state: dict[str, Any] = {"station_attribute": station.attributes}
         if _is_gauged(sample) and GAUGED in self.parts:
@@ -103,7 +102,6 @@ class Regional(PooledModel):
         flags = {"gauged": is_gauged, "unlike_training": unlike}
         return {**state, "station_attribute": attributes, **flags}
 
-    @one_blas_thread()
     def predict(self, state: State, predictors: np.ndarray, design: Design) -> np.ndarray:
         batches = np.split(predictors, range(_BATCH, len(predictors), _BATCH))
         attributes = state["station_attribute"]

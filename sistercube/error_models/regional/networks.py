@@ -7,12 +7,8 @@ have *adapters* of its own: a bias for the first layer, and an addition to the o
 Every array has the member first, so that one matrix product serves the whole ensemble.
 """
 
-import threading
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -60,32 +56,6 @@ class Batch:
     inputs: np.ndarray
     response: np.ndarray
     station: np.ndarray
-
-
-_blas_lock = threading.Lock()
-_blas_limits: list[Any] = []
-
-
-@cache
-def _blas_controller() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS serial: these products are small, and Dask supplies the threads.
-
-    The setting is the whole process's, so the last thread to leave restores what the first found.
-    """
-    with _blas_lock:
-        _blas_limits.append(_blas_controller().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_limits.pop().restore_original_limits()
 
 
 def weight_layout(width: int) -> Mapping[str, Output]:

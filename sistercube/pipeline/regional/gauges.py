@@ -10,7 +10,15 @@ import xarray as xr
 
 from sistercube.cube.align import check_unique, match_problems, match_time
 from sistercube.cube.arrays import as_array, as_dataset
-from sistercube.cube.cells import GAUGE, Cells, cells_at, name_gauges, place_in_cells, take_cells
+from sistercube.cube.cells import (
+    GAUGE,
+    Cells,
+    as_texts,
+    cells_at,
+    name_gauges,
+    place_in_cells,
+    take_cells,
+)
 from sistercube.cube.execution import computing_here
 from sistercube.cube.grids import horizontal_axes
 from sistercube.cube.names import FORCING, SISTERS, STATION, TIME, describe, listing, problem_dims
@@ -93,21 +101,32 @@ def put_gauges_in_grid(record: xr.Dataset, gauges: Any = None) -> xr.Dataset:
 
 
 def put_known_gauges(record: xr.Dataset, earlier: xr.Dataset) -> xr.Dataset:
-    """Likewise for later observations, in the cells that an ``earlier`` run found for them."""
-    both = split_gauges(record)
-    if both is None or GAUGE not in earlier.coords:
+    """Likewise for later observations, in the cells that an ``earlier`` run found for the gauges.
+
+    The record may hold the gauges alone.
+    """
+    if GAUGE not in earlier.coords:
+        return record
+    if list(record.data_vars) == ["observed"] and STATION in record.coords:
+        axes = {dim: earlier[dim].variable for dim in earlier[GAUGE].dims if dim in earlier.coords}
+        both: Any = xr.Dataset(coords=axes | {TIME: record[TIME].variable}), record
+    elif (both := split_gauges(record)) is None:
         return record
     grid, gauges = both
     names = match_problems(earlier[GAUGE], grid, "the run", "the new input")
     found = np.nonzero(names.values != "")
-    cells = cells_at(names.dims, found, names.values[found].astype(str))
-    observed = as_array(gauges, "observed", "the gauges")
-    observed = observed.assign_coords({STATION: observed[STATION].astype(str)}).reset_coords(
-        drop=True
-    )
-    observed = observed.reindex({STATION: names.values[found].astype(str)})
+    labels = as_texts(names.values[found])
+    observed = _over_stations(as_array(gauges, "observed", "the gauges")).reset_coords(drop=True)
+    observed = observed.assign_coords({STATION: as_texts(observed[STATION])})
     observed = match_time(observed, grid, "the gauges", "the grid", overlap=False)
-    return grid.assign(observed=place_in_cells(observed, cells, _largest(grid)))
+    cells, like = cells_at(names.dims, found, labels), _largest(grid) if grid.data_vars else names
+    return grid.assign(observed=place_in_cells(observed.reindex({STATION: labels}), cells, like))
+
+
+def _over_stations(observed: xr.DataArray) -> xr.DataArray:
+    """One gauge, whose label is a scalar, as a set of one."""
+    alone = STATION in observed.coords and STATION not in observed.dims
+    return xr.concat([observed], STATION, coords="all") if alone else observed
 
 
 def matches_of(record: xr.Dataset) -> xr.Dataset | None:
@@ -131,7 +150,7 @@ def _match(grid: Any, gauges: Any) -> tuple[xr.Dataset, xr.DataArray, xr.Dataset
     _warn_of_refused(table)
     matches = xr.Dataset(
         {name: (STATION, table[name].to_numpy(), attrs) for name, attrs in _DESCRIBED.items()},
-        {STATION: table.index.to_numpy(str)},
+        {STATION: as_texts(table.index)},
     )
     for dim, at in zip(axes, ("row", "column"), strict=True):
         matches[dim] = STATION, grid.get_index(dim).to_numpy()[table[at]]
@@ -166,9 +185,7 @@ def _checked_gauges(given: Any, grid: xr.Dataset) -> xr.DataArray:
     if isinstance(given, xr.Dataset):
         given = given.set_coords([name for name, array in given.items() if TIME not in array.dims])
         given = next(iter(given.values())) if len(given.data_vars) == 1 else given
-    observed = as_array(given, "observed", "the gauges")
-    if STATION in observed.coords and STATION not in observed.dims:
-        observed = xr.concat([observed], STATION, coords="all")
+    observed = _over_stations(as_array(given, "observed", "the gauges"))
     if set(observed.dims) != {TIME, STATION}:
         raise InputError(
             f"the gauges must be over time and station, not over {listing(observed.dims)}; "

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.cells import GAUGE, gauged_cells, name_gauges, take_cells
+from sistercube.cube.cells import GAUGE, as_texts, gauged_cells, name_gauges, take_cells
 from sistercube.cube.chunks import HELD_BYTES
-from sistercube.cube.execution import compute, computing_here
+from sistercube.cube.execution import compute, computing_here, one_blas_thread
 from sistercube.cube.names import (
     PERIODS,
     READ_ERROR,
@@ -187,7 +187,7 @@ def with_parts(options: Options, parts: Sequence[str]) -> Options:
 def _fit_on(gauges: xr.Dataset, sisters: str, options: Options) -> Fit:
     """Fit in this process's threads. It alone can read the earlier steps' checkpoints."""
     gauges = gauges.drop_vars(_BORROWED, errors="ignore").assign({SISTERS: gauges[sisters]})
-    with computing_here(), findings.silenced():
+    with computing_here(), one_blas_thread(), findings.silenced():
         gauges = gauges.compute() if gauges.nbytes <= HELD_BYTES else gauges
         fitted = fit_errors(gauges[SISTERS], gauges, options).compute()
     dataset = fitted.dataset.drop_vars([*PERIODS, READ_ERROR], errors="ignore")
@@ -200,7 +200,7 @@ def _fit_on(gauges: xr.Dataset, sisters: str, options: Options) -> Fit:
 def lend_parameters(donors: Donors, record: xr.Dataset, *, own: bool = True) -> xr.Dataset:
     """Parameters for a record's places. A gauge keeps its ``own``, or else borrows too."""
     names = record.coords.get(GAUGE, record.coords.get(STATION, xr.DataArray("")))
-    labels = xr.DataArray(names.values.astype(str), dims=names.dims)
+    labels = xr.DataArray(as_texts(names), dims=names.dims)
     try:
         steps = mask_of(record, "calibrate")
     except InputError:  # A place without a gauge need not have a record that goes back so far.
