@@ -11,6 +11,8 @@ from sistercube.cube.names import TIME, Cube
 from sistercube.errors import InputError
 
 DAY = 86_400
+#: How many of each of pandas' units make a second.
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _YEAR = 365.25 * DAY
 _UNDATED_BLOCKS = 10
 
@@ -113,7 +115,7 @@ def without_zone(index: pd.DatetimeIndex, dim: str) -> xr.Variable:
 
 def _seconds(index: Any) -> np.ndarray:
     if isinstance(index, pd.DatetimeIndex):
-        return index.to_numpy().astype("datetime64[s]").astype("int64")
+        return index.asi8 // _TICKS[index.unit]
     return np.asarray(index.asi8) // 1_000_000
 
 
@@ -122,6 +124,8 @@ def _months(index: Any) -> np.ndarray:
 
 
 def _commonest(differences: np.ndarray) -> int:
+    if (differences == differences[0]).all():
+        return int(differences[0])
     values, counts = np.unique(differences, return_counts=True)
     return int(values[counts.argmax()])
 

@@ -39,6 +39,15 @@ def efficiency(simulated: xr.DataArray, observed: Any, period: PeriodLike = None
 
     Warm-up steps and steps at which either series is missing are left out. Lazy input stays lazy.
 
+    Parameters
+    ----------
+    simulated
+        Over (time, ...), or sisters over (sister, time, ...).
+    observed
+        Over (time, ...), in the same units.
+    period
+        ``"2006:2012"``, a slice, or a DataArray with a string for each problem. By default, all.
+
     Examples
     --------
     >>> import xarray as xr

@@ -1,6 +1,6 @@
 """A model, its parameter sets and a record, matched to one another and ready to run."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -79,10 +79,10 @@ class Ensemble:
             rows.append(_paired(value.rename(what), self.parameters).reset_coords(drop=True))
         return xr.concat(xr.broadcast(*rows), STORE)
 
-    def as_sisters(self, flow: xr.DataArray) -> xr.DataArray:
-        """The model's flow in the user's units, with those of the record's coordinates that fit."""
-        kept = {n: c.variable for n, c in self.record.coords.items() if _describes(c, flow)}
-        flow = flow.assign_coords(kept).rename(SISTERS)
+    def as_sisters(self, flow: xr.DataArray, **coords: xr.Variable) -> xr.DataArray:
+        """The model's flow in the user's units, with ``coords`` and the record's that fit."""
+        kept = {n: c for n, c in self.record.coords.variables.items() if _describes(n, c, flow)}
+        flow = flow.assign_coords(kept | coords).rename(SISTERS)
         flow.attrs = describe("sister prediction")
         units = self.record["observed"].attrs.get("units") if "observed" in self.record else None
         units = units or self.parameters.attrs.get("discharge_units")
@@ -103,9 +103,9 @@ def runnable_sets(
     return table[:, stand_in], stores[:, stand_in], usable
 
 
-def _describes(coordinate: xr.DataArray, flow: xr.DataArray) -> bool:
+def _describes(name: Hashable, coordinate: xr.Variable, flow: xr.DataArray) -> bool:
     """Whether a coordinate of the record still applies. Those of other sisters do not."""
-    stale = coordinate.name in (SISTER, "status", "message") or SISTER in coordinate.dims
+    stale = name in (SISTER, "status", "message") or SISTER in coordinate.dims
     return set(coordinate.dims) <= set(flow.dims) and not stale
 
 

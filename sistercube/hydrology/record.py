@@ -52,7 +52,8 @@ def model_inputs(model: Definition, record: xr.Dataset) -> dict[str, xr.DataArra
         array = record[name]
         if TIME not in array.dims:
             array = array.expand_dims({TIME: record[TIME]})
-        array = as_array(array, name, name).transpose(TIME, ...)
+        array = as_array(array, name, name)
+        array = array if array.dims[0] == TIME else array.transpose(TIME, ...)
         inputs[name] = in_model_units(model, array).reset_coords(drop=True)
     return inputs
 

@@ -257,4 +257,4 @@ def _sisters(ensemble: Ensemble, timetable: xr.Dataset, flow: xr.DataArray) -> x
     """The flow with the coordinates by which `fit` and `predict` know what it is."""
     coords = {"fingerprint": fingerprint(ensemble.model, ensemble.parameters)}
     coords |= flags_of(ensemble, timetable) | faults_of(ensemble, timetable)
-    return in_order(ensemble.as_sisters(flow).assign_coords(coords))
+    return in_order(ensemble.as_sisters(flow, **coords))

@@ -15,7 +15,20 @@ _WORSE_THAN_THE_MEAN = -0.005  # A model that is the mean flow scores zero, give
 
 
 def calibration_warnings(parameters: xr.Dataset) -> list[str]:
-    """What deserves a look in computed parameters: one message for each kind of trouble."""
+    """What deserves a look in computed parameters: one message for each kind of trouble.
+
+    Parameters
+    ----------
+    parameters
+        What `sample_parameters` returns, computed or loaded from a file.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> poor = xr.Dataset(coords={"calibration_nse": -0.4}, attrs={"model": "gr4j"})
+    >>> calibration_warnings(poor)[0].split(":")[0]
+    'gr4j fits worse than the mean flow'
+    """
     messages, known = [], parameters.variables
     model = parameters.attrs.get("model", "the model")
     if "r_hat" in parameters.coords:

@@ -74,8 +74,9 @@ def _run_blocks(
         for start in range(0, forcing.shape[1], _TILE):
             weather = forcing[block % len(forcing)][start : start + _TILE]
             model(values[block], weather, stores[block], tile[: len(weather)], work)
-            for lane in range(_LANES):
-                if block * _LANES + lane < len(flow):
-                    target = flow[block * _LANES + lane][at + start :]
-                    for step in range(len(weather)):
-                        target[step] = tile[step, lane]
+            # Filling all the block's rows side by side hides the wait for memory.
+            rows = flow[block * _LANES : (block + 1) * _LANES]
+            for step in range(len(weather)):
+                column = np.uintp(at + start + step)
+                for lane in range(len(rows)):
+                    rows[lane, column] = tile[step, lane]
