@@ -21,7 +21,7 @@ from common import parser, rivers
 from scipy.signal import lfilter
 
 import sistercube as sc
-from sistercube.method.traces import draw_traces
+from sistercube.method.fitted import draw_traces
 from sistercube.method.traces.normal_scores import Distributions
 
 FORCING = ["precipitation", "pet", "temperature"]

@@ -19,8 +19,7 @@ from sistercube.cube.forecasts import lead_times
 from sistercube.cube.names import LEAD_TIME, PERIODS
 from sistercube.cube.seeds import checked_seed
 from sistercube.errors import InputError, collecting_warnings
-from sistercube.method.fitted import settings_of
-from sistercube.method.traces import check_drawable
+from sistercube.method.fitted import check_drawable, settings_of
 from sistercube.pipeline import Result, load_run
 from sistercube.pipeline.batches import RunContext
 from sistercube.pipeline.comparison import compare_record

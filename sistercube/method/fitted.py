@@ -15,7 +15,7 @@ from sistercube.errors import InputError
 from sistercube.method.forecasts.prediction import predict_forecasts
 from sistercube.method.prediction import predict
 from sistercube.method.settings import Settings
-from sistercube.method.traces import DEFAULT_TRACES, check_drawable, draw_traces
+from sistercube.method.traces.drawing import DEFAULT_TRACES, check_fit_for_traces, draw
 from sistercube.storage.netcdf import write
 from sistercube.storage.opening import load_stored
 
@@ -164,6 +164,24 @@ def predict_from(fit: Fit, sisters: Any, **options: Any) -> xr.Dataset:
             "fit an archive of such forecasts, with error_model='forecast'"
         )
     return predict(fit.dataset, settings_of(fit), sisters, **options)
+
+
+def draw_traces(
+    fit: Fit,
+    prediction: xr.Dataset,
+    *,
+    n_traces: int = DEFAULT_TRACES,
+    seed: int = 0,
+    sisters: Any = None,
+) -> xr.DataArray:
+    """`Fit.traces` of a prediction that is at hand. Forecasts need their members as ``sisters``."""
+    settings = settings_of(fit)
+    return draw(fit.dataset, settings, prediction, n_traces=n_traces, seed=seed, sisters=sisters)
+
+
+def check_drawable(fit: Fit) -> None:
+    """Refuse a fit that cannot give traces, before any work is done."""
+    check_fit_for_traces(fit.dataset, settings_of(fit))
 
 
 def settings_of(fit: Fit) -> Settings:

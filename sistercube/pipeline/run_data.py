@@ -16,8 +16,8 @@ from sistercube.cube.names import ISSUE_TIME, SISTER, SISTERS, TIME, in_order
 from sistercube.errors import collecting_warnings
 from sistercube.hydrology.repair import REPAIRS
 from sistercube.method import Fit, findings
+from sistercube.method.fitted import draw_traces
 from sistercube.method.prediction import CUBES
-from sistercube.method.traces import draw_traces
 from sistercube.pipeline.batches import SISTERS_GROUP, Groups, Outcome, RunContext
 from sistercube.pipeline.options import Options
 from sistercube.pipeline.regional.gauges import MATCHES

@@ -12,8 +12,7 @@ from sistercube.cube.names import TIME, TRACE
 from sistercube.cube.time import water_years
 from sistercube.cube.units import convert, parse
 from sistercube.errors import InputError
-from sistercube.method.fitted import restore_fit
-from sistercube.method.traces import draw_traces
+from sistercube.method.fitted import draw_traces, restore_fit
 from sistercube.plot.labels import axis_title, percent
 from sistercube.plot.scales import log_floor
 from sistercube.report.charts import Axis, Chart

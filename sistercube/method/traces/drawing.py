@@ -1,6 +1,6 @@
-"""`draw_traces`: normal scores that depend on each other as errors do, mapped through the bands."""
+"""`draw`: normal scores that depend on each other as errors do, mapped through the bands."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,61 +9,46 @@ from sistercube.cube.checks import whole_number
 from sistercube.cube.names import ISSUE_TIME, QUANTILE, SISTER, TRACE, describe
 from sistercube.cube.seeds import checked_seed
 from sistercube.errors import InputError
+from sistercube.method.settings import Settings
 from sistercube.method.traces.forecasts import draw_forecast_traces
 from sistercube.method.traces.series import draw_series_traces
-
-if TYPE_CHECKING:
-    from sistercube.method.fitted import Fit
 
 DEFAULT_TRACES = 500
 
 
-def can_draw(fit: "Fit") -> bool:
-    """Whether a fit holds what traces need."""
-    return _refusal(fit) is None
-
-
-def check_drawable(fit: "Fit") -> None:
+def check_fit_for_traces(fit: xr.Dataset, settings: Settings) -> None:
     """Refuse a fit that cannot give traces, and say how to get one that can."""
-    if refusal := _refusal(fit):
-        raise InputError(refusal)
+    if len(settings.quantiles) < 2:
+        raise InputError("traces need two quantiles or more; fit with a level (--levels)")
+    if "normal_score" not in fit and ISSUE_TIME not in fit.dims:
+        raise InputError(
+            "this fit was stored by an earlier sistercube, and lacks the errors' memory that "
+            "traces need. It still predicts; for traces, fit again (or repeat the run)"
+        )
 
 
-def draw_traces(
-    fit: "Fit",
+def draw(
+    fit: xr.Dataset,
+    settings: Settings,
     prediction: xr.Dataset,
     *,
-    n_traces: int = DEFAULT_TRACES,
-    seed: int = 0,
-    sisters: Any = None,
+    n_traces: int,
+    seed: int,
+    sisters: Any,
 ) -> xr.DataArray:
-    """Lazy traces of a fit's prediction, as `Fit.traces` describes them.
-
-    Only forecasts need their raw members, as ``sisters``.
-    """
+    """Do the work of `Fit.traces`. Only forecasts need their raw members, as ``sisters``."""
     count, seed = whole_number(n_traces, "n_traces= (--traces)", 1), checked_seed(seed)
-    check_drawable(fit)
-    settings, bands = fit._settings, prediction["predictive_quantile"]
+    check_fit_for_traces(fit, settings)
+    bands = prediction["predictive_quantile"]
     if "dry_probability" not in prediction:
         prediction = prediction.assign(dry_probability=0.0)
     numbers = xr.DataArray(np.arange(count), dims=SISTER)  # Traces are chunked as sisters are.
-    if ISSUE_TIME in fit.dataset.dims:
-        values = draw_forecast_traces(fit.dataset, settings, prediction, numbers, seed, sisters)
+    if ISSUE_TIME in fit.dims:
+        values = draw_forecast_traces(fit, settings, prediction, numbers, seed, sisters)
     else:
-        values = draw_series_traces(fit.dataset, settings, prediction, numbers, seed)
+        values = draw_series_traces(fit, settings, prediction, numbers, seed)
     coords = {name: c.variable for name, c in bands.coords.items() if QUANTILE not in c.dims}
     attrs = describe("number of the trace", "1") | {"standard_name": "realization"}
     coords[TRACE] = xr.Variable(TRACE, numbers.values, attrs)
     described = settings.describe("equally likely series") | {"seed": seed}
     return xr.DataArray(values.data, coords, (TRACE, *values.dims[1:]), "trace_value", described)
-
-
-def _refusal(fit: "Fit") -> str | None:
-    if len(fit._settings.quantiles) < 2:
-        return "traces need two quantiles or more; fit with a level (--levels)"
-    if "normal_score" not in fit.dataset and ISSUE_TIME not in fit.dataset.dims:
-        return (
-            "this fit was stored by an earlier sistercube, and lacks the errors' memory that "
-            "traces need. It still predicts; for traces, fit again (or repeat the run)"
-        )
-    return None
