@@ -3,6 +3,20 @@
 import numpy as np
 
 from sistercube.kernels.jit import lean_kernel
+from sistercube.kernels.lanes import (
+    Lanes,
+    Mask,
+    formula,
+    keep_loops_plain,
+    lane_count,
+    load_at,
+    maximum,
+    minimum,
+    store_at,
+    where,
+)
+
+_LANES = lane_count(np.float64)
 
 
 @lean_kernel
@@ -14,14 +28,36 @@ def summarise(
     largest: np.ndarray,
 ) -> None:
     """Take the sisters that are present into each step's sum, count, least and largest."""
+    keep_loops_plain()
     steps = sisters.shape[1]
+    whole = steps - steps % _LANES
     for k in range(sisters.shape[0]):
-        for t in range(steps):
+        for t in range(0, whole, _LANES):
+            so_far = load_at(total, t), load_at(count, t), load_at(least, t), load_at(largest, t)
+            taken = _take(load_at(sisters, (k, t)), so_far[0], so_far[1], so_far[2], so_far[3])
+            store_at(total, t, taken[0])
+            store_at(count, t, taken[1])
+            store_at(least, t, taken[2])
+            store_at(largest, t, taken[3])
+        for t in range(whole, steps):
             value = sisters[k, t]
             total[t] += value if value == value else 0.0
             count[t] += value == value
             least[t] = value if value < least[t] else least[t]
             largest[t] = value if value > largest[t] else largest[t]
+
+
+@formula
+def _take(
+    value: Lanes, total: Lanes, count: Lanes, least: Lanes, largest: Lanes
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    present = value <= value
+    return (
+        total + where(present, value, 0),
+        count + where(present, value.constant(1), 0),
+        minimum(value, least),
+        maximum(value, largest),
+    )
 
 
 def lines(coefficients: np.ndarray, predictors: np.ndarray) -> np.ndarray:
@@ -47,25 +83,41 @@ def _evaluate_lines(coefficients: np.ndarray, predictors: np.ndarray, result: np
                     target[t] += slope * column[t]
 
 
-@lean_kernel
 def sort_quantiles(quantiles: np.ndarray) -> None:
-    """Sort (sister, quantile, time) along quantile, in place.
+    """Sort (sister, quantile, time) along quantile, in place. NaN stays where it is."""
+    steps = quantiles.shape[2]
+    if steps >= _LANES and quantiles.flags.c_contiguous and quantiles.dtype == np.float64:
+        _sort_in_lanes(quantiles)
+        return
+    padded = np.zeros((*quantiles.shape[:2], max(steps, _LANES)))
+    padded[..., :steps] = quantiles
+    _sort_in_lanes(padded)
+    quantiles[...] = padded[..., :steps]
 
-    Crossings are rare, so an insertion sort of whole rows mostly only looks.
-    """
-    for k in range(quantiles.shape[0]):
-        for row in range(1, quantiles.shape[1]):
-            for upper in range(row, 0, -1):
-                low, high = quantiles[k, upper - 1], quantiles[k, upper]
-                crossed = 0
-                for t in range(low.size):
-                    crossed += low[t] > high[t]
-                if crossed == 0:
-                    break
-                for t in range(low.size):
-                    a, b = low[t], high[t]
-                    low[t] = b if a > b else a
-                    high[t] = a if a > b else b
+
+@formula
+def _in_order(low: Lanes, high: Lanes) -> tuple[Lanes, Lanes, Mask]:
+    crossed = low > high
+    return where(crossed, high, low), where(crossed, low, high), crossed
+
+
+@lean_kernel
+def _sort_in_lanes(quantiles: np.ndarray) -> None:
+    """Crossings are rare, so an insertion sort of a few steps at once mostly only looks."""
+    keep_loops_plain()
+    steps = quantiles.shape[2]
+    for k in range(len(quantiles)):
+        own = quantiles[k]
+        for step in range(0, steps, _LANES):
+            start = min(step, steps - _LANES)
+            for row in range(1, len(own)):
+                for upper in range(row, 0, -1):
+                    low, high = load_at(own, (upper - 1, start)), load_at(own, (upper, start))
+                    low, high, crossed = _in_order(low, high)
+                    if not crossed:
+                        break
+                    store_at(own, (upper - 1, start), low)
+                    store_at(own, (upper, start), high)
 
 
 @lean_kernel
