@@ -33,6 +33,7 @@ from sistercube.cube.seeds import generator, repetition_labels
 from sistercube.errors import InputError, Status
 from sistercube.hydrology import sample_parameters
 from sistercube.method import fit
+from sistercube.method.inputs import is_single, refuse_infinite
 
 __all__ = [
     "bayesian_nonregression",
@@ -198,6 +199,9 @@ def bayesian_regression(
     wanted = _mask(predict, predictor, "predict period")
     steps = {TIME: window(wanted)}
     predictor = predictor.isel(steps)
+    time = predictor.indexes[TIME]
+    if is_single(predictor):
+        refuse_infinite(predictor.values.ravel(), time, "the predictor")
     inputs = {
         "predictor": predictor,
         "wanted": wanted.isel(steps),
@@ -206,7 +210,7 @@ def bayesian_regression(
     }
     problems = problem_dims(*inputs.values())
     bands = map_problems(
-        partial(_predictive_quantiles, probabilities=probabilities, seed=seed),
+        partial(_predictive_quantiles, time=time, probabilities=probabilities, seed=seed),
         inputs,
         {
             "predictive_quantile": Output(
@@ -266,11 +270,13 @@ def _predictive_quantiles(
     slope: np.ndarray,
     variance: np.ndarray,
     status: int,
+    time: Any,
     probabilities: np.ndarray,
     seed: int,
 ) -> dict[str, Any]:
     if status != Status.OK:
         return {"status": status}
+    refuse_infinite(np.where(wanted, predictor, 0), time, "the predictor")
     rng = generator(seed, "posterior predictive", repetition)
     bands = np.full((len(predictor), len(probabilities)), np.nan)
     steps = np.flatnonzero(wanted & ~np.isnan(predictor))

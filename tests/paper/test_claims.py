@@ -90,9 +90,9 @@ def test_dataset_2_as_printed_misses_table_5():
 def test_one_draw_is_the_first_repetition_and_its_sisters_are_made_once(scores, monkeypatch):
     made, run = [], Polynomial.run
 
-    def counted(self, values, forcing):
-        made.append((values.shape[1], forcing[0, -1, 0]))
-        return run(self, values, forcing)
+    def counted(self, values, stores, forcing, *output):
+        made.append((values.shape[1], forcing[-1, 0, 0]))
+        return run(self, values, stores, forcing, *output)
 
     monkeypatch.setattr(Polynomial, "run", counted)
     with dask.config.set(scheduler="synchronous"):
