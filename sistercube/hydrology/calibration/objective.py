@@ -112,8 +112,12 @@ class Objective:
     def squared_error(self, points: np.ndarray) -> np.ndarray:
         """The sum of squared errors at whole blocks of points; infinite where the model fails."""
         if self.in_kernel:
+            # A block takes as long as its set with the longest memory, so like goes with like.
+            values = dict(zip(self.model.names, self.bounds.values(points), strict=True))
+            order = np.argsort(np.broadcast_to(self.model.memory(values), len(points)))
             errors = np.empty(len(points))
-            self.call_kernel(squared_errors, np.ascontiguousarray(points), errors)
+            self.call_kernel(squared_errors, points[order], errors)
+            errors[order] = errors.copy()
         else:
             errors = self._by_block(points, lambda a, b: np.sum((a - b) ** 2, axis=1))
         return np.where(np.isnan(errors), np.inf, errors)
