@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,18 @@ def sortable_times(index: Any) -> np.ndarray:
     """Times as integers that compare across calendars: YYYYMMDDhhmmss, or as they are."""
     if not is_dated(index):
         return np.asarray(index)
+    if isinstance(index, pd.DatetimeIndex) and index.tz is None:
+        return _digits_of_dates(index.to_numpy().tobytes(), index.dtype).copy()
+    return _digits(index)
+
+
+@lru_cache(maxsize=4)
+def _digits_of_dates(dates: bytes, dtype: np.dtype) -> np.ndarray:
+    """Remembered, since every stage of every station asks for the same axis."""
+    return _digits(pd.DatetimeIndex(np.frombuffer(dates, dtype)))
+
+
+def _digits(index: Any) -> np.ndarray:
     parts: tuple[str, ...] = ("year", "month", "day", "hour", "minute", "second")
     if isinstance(index, pd.DatetimeIndex) and index.is_normalized:
         parts = parts[:3]

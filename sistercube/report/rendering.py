@@ -69,6 +69,7 @@ def _environment() -> Any:
         trim_blocks=True,
         lstrip_blocks=True,
         auto_reload=False,
+        optimized=False,  # Folding constants takes longer than it ever saves.
     )
     environment.globals.update(nan=math.nan)
     environment.tests.update(finite=math.isfinite)
