@@ -1,7 +1,7 @@
 """Sisters for a river without a gauge, from the parameters of similar gauged rivers.
 
 No single donor is right, and it cannot be known which is best. Several donors' parameter sets make
-a crowd across space, as the sets of one posterior do at one river (Oudin et al. 2008).
+a crowd across space, as the sets of one posterior do at one river.
 """
 
 from collections.abc import Mapping, Sequence
@@ -67,17 +67,9 @@ class Donors:
         ).compute()
         traits = {kind: found[kind].values.T for kind in sizes}
         # What calibration inherited from the record describes the donor, and is not lent.
-        own = parameters.drop_vars(
-            set(record.coords) - {STATION, SISTER} | {DONORS}, errors="ignore"
-        )
-        return cls(
-            model,
-            own.compute().transpose(STATION, ...),
-            degrees is not None,
-            position,
-            others,
-            traits,
-        )
+        inherited = {*record.coords, DONORS} - {STATION, SISTER}
+        own = parameters.drop_vars(inherited, errors="ignore").compute().transpose(STATION, ...)
+        return cls(model, own, degrees is not None, position, others, traits)
 
     def lend(
         self,
@@ -194,7 +186,6 @@ def _normal_scores(rows: np.ndarray) -> np.ndarray:
     for column, values in enumerate(rows.T.astype("float32")):
         known = np.sort(values[np.isfinite(values)])
         ranks = sum(np.searchsorted(known, values, side) for side in ("left", "right"))
-        scores[:, column] = np.where(
-            np.isfinite(values), ndtri((ranks + 1) / (2 * len(known) + 2)), 0
-        )
+        share = (ranks + 1) / (2 * len(known) + 2)
+        scores[:, column] = np.where(np.isfinite(values), ndtri(share), 0)
     return scores

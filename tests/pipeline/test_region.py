@@ -21,7 +21,7 @@ def rivers():
     """Five gauges, a river whose record starts after the training, and one for later."""
     record = sc.synthetic_region(stations=7, years=1)[["precipitation", "pet", "observed"]]
     record["observed"].loc[:"2001-10", "S006"] = np.nan
-    return record
+    return record.assign_coords(gauge=("station", list("ABCDEFG")))  # A name, and not a grid's.
 
 
 @pytest.fixture(scope="module")

@@ -27,13 +27,9 @@ def has_new_places(new: xr.Dataset, saved: xr.Dataset) -> bool:
     dims = problem_dims(*saved.data_vars.values())
     if set(problem_dims(*new.data_vars.values())) - set(dims):
         return True
-    return any(
-        (
-            positions(pd.Index(np.atleast_1d(new[dim].values)), saved.get_index(dim), "the run") < 0
-        ).any()
-        for dim in dims
-        if dim in new.coords
-    )
+    labels = {dim: pd.Index(np.atleast_1d(new[dim].values)) for dim in dims if dim in new.coords}
+    found = (positions(own, saved.get_index(dim), "the run") for dim, own in labels.items())
+    return any((at < 0).any() for at in found)
 
 
 def with_saved_coords(new: xr.Dataset, saved: xr.Dataset, fitted: Fit) -> xr.Dataset:
@@ -58,9 +54,7 @@ def record_of_new_places(
     keywords = {"error_model": settings.error_model, "covariates": list(settings.covariates)}
     asked = Period.parse(None) if period is None else period
     record, _ = prepare_record(data, {"predict": asked}, options, keywords)
-    with (
-        collecting_warnings()
-    ):  # An attribute that is missing is refused now; the rest is told later.
+    with collecting_warnings():  # An absent attribute is refused now. The rest is told later.
         describe_places(record["observed"].chunk(), {}, settings.attributes)
     return record.assign_coords(dict.fromkeys(PERIODS[:2], for_all(Period.empty())))
 

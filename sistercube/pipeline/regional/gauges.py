@@ -41,7 +41,7 @@ _DESCRIBED = {
 def at_gauges(grid: xr.Dataset | xr.DataArray, gauges: xr.Dataset | xr.DataArray) -> xr.Dataset:
     """A grid's series in the cells of some gauges, with the gauges' observations.
 
-    Each gauge takes the cell, within two and a half of its position, that best matches its upstream
+    Each gauge takes the cell, within 2.6 cells of its position, that best matches its upstream
     area, if both have an `area`, or else its mean flow and its rises and falls. Gauges are left out
     with a warning if they lie off the grid, if the area is more than 1.3 times off or the mean flow
     more than twice, or if another gauge fits the same cell better.
@@ -79,11 +79,10 @@ def at_gauges(grid: xr.Dataset | xr.DataArray, gauges: xr.Dataset | xr.DataArray
         for name, coord in observed.coords.items()
         if coord.dims == (STATION,) and name != STATION
     }
-    told = {name: matches[name].variable for name in ("match_by", "match_ratio", "match_distance")}
+    kept = matches.isel({STATION: matches["matched"].values})
+    told = {name: kept[name].variable for name in ("match_by", "match_ratio", "match_distance")}
     gauged = take_cells(grid, cells).assign(observed=observed.variable)
-    return gauged.assign_coords(
-        own | {n: v[matches["matched"].values] for n, v in told.items()}
-    ).transpose(..., STATION, TIME)
+    return gauged.assign_coords(own | told).transpose(..., STATION, TIME)
 
 
 def put_gauges_in_grid(record: xr.Dataset, gauges: Any = None) -> xr.Dataset:
@@ -105,7 +104,7 @@ def put_known_gauges(record: xr.Dataset, earlier: xr.Dataset) -> xr.Dataset:
 
     The record may hold the gauges alone.
     """
-    if GAUGE not in earlier.coords:
+    if GAUGE not in earlier.coords or STATION in earlier.coords:
         return record
     if list(record.data_vars) == ["observed"] and STATION in record.coords:
         axes = {dim: earlier[dim].variable for dim in earlier[GAUGE].dims if dim in earlier.coords}
@@ -155,9 +154,7 @@ def _match(grid: Any, gauges: Any) -> tuple[xr.Dataset, xr.DataArray, xr.Dataset
     for dim, at in zip(axes, ("row", "column"), strict=True):
         matches[dim] = STATION, grid.get_index(dim).to_numpy()[table[at]]
     kept = table[table["matched"]]
-    cells = cells_at(
-        axes, (kept["row"].to_numpy(), kept["column"].to_numpy()), kept.index.to_numpy()
-    )
+    cells = cells_at(axes, list(kept[["row", "column"]].to_numpy().T), kept.index.to_numpy())
     return grid, observed.isel({STATION: table["matched"].to_numpy()}), matches, cells
 
 

@@ -199,7 +199,7 @@ def _fit_on(gauges: xr.Dataset, sisters: str, options: Options) -> Fit:
 
 def lend_parameters(donors: Donors, record: xr.Dataset, *, own: bool = True) -> xr.Dataset:
     """Parameters for a record's places. A gauge keeps its ``own``, or else borrows too."""
-    names = record.coords.get(GAUGE, record.coords.get(STATION, xr.DataArray("")))
+    names = record.coords.get(STATION, record.coords.get(GAUGE, xr.DataArray("")))
     labels = xr.DataArray(as_texts(names), dims=names.dims)
     try:
         steps = mask_of(record, "calibrate")
