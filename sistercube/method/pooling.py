@@ -1,12 +1,13 @@
 """Error models that learn across stations: their training, and their use at any place."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.graph_manipulation import bind
 
 from sistercube.cube.align import match_problems, positions
 from sistercube.cube.arrays import as_array
@@ -56,9 +57,8 @@ def as_stations(
     observed, named = with_ungauged(observed, sisters), named_covariates(covariates)
     for name, values in list(named.items()):
         if isinstance(values, xr.DataArray) and TIME not in values.dims:
-            values = match_problems(
-                named.pop(name), sisters, f"the attribute {name!r}", "the sisters"
-            )
+            what = f"the attribute {name!r}"
+            values = match_problems(named.pop(name), sisters, what, "the sisters")
             sisters = sisters.assign_coords({name: values.variable})
     axes = tuple(horizontal_axes(sisters))
     if STATION in sisters.dims or len(axes) != 2:
@@ -91,13 +91,14 @@ def train_pool(
     labels = facts[STATION] if STATION in (*facts.coords, *facts.dims) else xr.DataArray("")
     tasks = _PoolTasks(Trainer.of(data.axis, settings))
     gauged = facts["n_observed"].variable > 0
+    pool_size = gauged.sum([dim for dim in gauged.dims if dim == STATION])
     inputs: dict[str, Input] = {
         "mean": summary.mean_sister,
-        "data": data.fields(facts),
+        "data": read_again(data, pool_size).fields(facts),
         "repetition": repetition_labels(data.sisters, data.observed),
         "label": xr.DataArray(as_texts(labels), dims=labels.dims),
         "attributes": attributes,
-        "pool_size": xr.DataArray(gauged.sum([dim for dim in gauged.dims if dim == STATION])),
+        "pool_size": xr.DataArray(pool_size),
     }
     each: dict[str, Any] = {"problems": problems, "explain": True, "problems_per_task": 4}
     first = map_problems(
@@ -107,6 +108,7 @@ def train_pool(
     across = {"contributions": first["contribution"], "repetition": inputs["repetition"]}
     shared = map_problems(tasks.train_across, across, layout, problems=pools, explain=True)
     outcome = first_outcome(facts, first, shared)
+    inputs["data"] = read_again(data, shared["status"].variable).fields(facts)
     own = map_problems(
         tasks.train_own,
         {**inputs, "status": outcome["status"], "shared": {name: shared[name] for name in layout}},
@@ -114,10 +116,8 @@ def train_pool(
         **each,
     )
     for name, score in model.scores.items():
-        described = settings.describe(score.long_name)
-        own.variables[name].attrs = (
-            described if score.in_data_units else describe(score.long_name, "1")
-        )
+        units = settings.units if score.in_data_units else "1"
+        own.variables[name].attrs = describe(score.long_name, units)
     learnt = {name: shared.variables[name] for name in layout}
     own = own.assign(learnt | {n: v.variable for n, v in first_outcome(outcome, own).items()})
     if model.scores:
@@ -126,12 +126,23 @@ def train_pool(
     return own
 
 
+def read_again(data: PeriodData, after: xr.Variable) -> PeriodData:
+    """The same input, which Dask reads anew ``after`` a value that needs all the stations.
+
+    It would otherwise hold every station's series while it waits for that value.
+    """
+    if after.chunks is None:
+        return data
+    lazy = {n: getattr(data, n) for n in ("observed", "covariates") if is_lazy(getattr(data, n))}
+    again = {name: own.copy(data=bind(own.data, after.data)) for name, own in lazy.items()}
+    return replace(data, **again)
+
+
 def _check_transform(settings: Settings) -> None:
     """Errors of different rivers can only be compared on the scale that the model was made for."""
     model = _pooled(settings)
-    if model.transform is None or (
-        settings.transform.name == model.transform and not settings.quantity.signed
-    ):
+    suits = settings.transform.name == model.transform and not settings.quantity.signed
+    if suits or model.transform is None:
         return
     if settings.quantity.signed:
         raise InputError(
