@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from sistercube.cube.execution import one_blas_thread
 from sistercube.cube.faults import warn_of_statuses
 from sistercube.cube.forecasts import is_forecast
 from sistercube.cube.names import ISSUE_TIME, SISTER, is_lazy, problem_dims
@@ -45,7 +46,8 @@ class Fit:
 
     def compute(self, **options: Any) -> "Fit":
         """The same fit, in memory. ``options`` go to Dask."""
-        return Fit(self.dataset.compute(**options), self._settings)
+        with one_blas_thread():
+            return Fit(self.dataset.compute(**options), self._settings)
 
     def persist(self, **options: Any) -> "Fit":
         """The same fit, computed and held by Dask; on a cluster, by its workers."""

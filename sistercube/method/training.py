@@ -20,7 +20,7 @@ from sistercube.errors import InputError, Status
 from sistercube.method.fitted import Fit
 from sistercube.method.forecasts.training import fit_forecasts
 from sistercube.method.inputs import PeriodData, checked_sisters, named_covariates, select_period
-from sistercube.method.pooling import as_stations, localise_fit, train_pool
+from sistercube.method.pooling import as_stations, localise_fit, read_again, train_pool
 from sistercube.method.settings import FitOptions, Settings, choose_settings
 from sistercube.method.traces.normal_scores import training_scores
 from sistercube.method.training_summary import summarise_training
@@ -163,6 +163,7 @@ def _fit_series(
         learnt = train_pool(data, settings, summary, attributes)
         dataset = _gather(summary.facts, learnt, data, settings)
         state: Any = localise_fit(dataset, settings, data.sisters, attributes)["state"]
+        data = read_again(data, state.variable)
     else:
         dataset = _gather(summary.facts, train_problems(data, settings, summary), data, settings)
         state = {name: dataset[name] for name in settings.layout}
