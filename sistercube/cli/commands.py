@@ -28,7 +28,9 @@ class GroupedHelp(TyperCommand):
         parameters = sorted(self.get_params(ctx), key=lambda p: p.name in ("config", "help"))
         for parameter in parameters:
             if parameter.param_type_name == "argument":
-                rows["Arguments"].append((str(parameter.metavar), getattr(parameter, "help", "")))
+                rows["Arguments"].append(
+                    (str(parameter.metavar), getattr(parameter, "help", None) or "")
+                )
             elif (row := parameter.get_help_record(ctx)) is not None:
                 rows[getattr(parameter, "rich_help_panel", None)].append(row)
         for heading, own in rows.items():

@@ -91,7 +91,7 @@ def test_one_draw_is_the_first_repetition_and_its_sisters_are_made_once(scores, 
     made, run = [], Polynomial.run
 
     def counted(self, values, stores, forcing, *output):
-        made.append((values.shape[1], forcing[-1, 0, 0]))
+        made.append((values.shape[1], forcing[-1].item()))
         return run(self, values, stores, forcing, *output)
 
     monkeypatch.setattr(Polynomial, "run", counted)
