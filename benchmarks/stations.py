@@ -20,14 +20,19 @@ IN_KERNELS = """
 import sys, time
 inside = 0.0
 from numba.core.registry import CPUDispatcher
-call = CPUDispatcher.__call__
-def timed(*args, **keywords):
-    global inside
-    before = time.process_time()
-    result = call(*args, **keywords)
-    inside += time.process_time() - before
-    return result
-CPUDispatcher.__call__ = timed
+def timed(call):
+    def with_stopwatch(*args, **keywords):
+        global inside
+        before = time.process_time()
+        result = call(*args, **keywords)
+        inside += time.process_time() - before
+        return result
+    return with_stopwatch
+def entry_point(dispatcher, signature, compile=CPUDispatcher.compile):
+    # The runoff models are called through what this returns, and not through their dispatcher.
+    ours = sys._getframe(1).f_globals["__name__"].startswith("sistercube")
+    return (timed if ours else lambda call: call)(compile(dispatcher, signature))
+CPUDispatcher.__call__, CPUDispatcher.compile = timed(CPUDispatcher.__call__), entry_point
 from sistercube.cli import main
 assert main(sys.argv[1:]) == 0
 print(inside, time.process_time())
