@@ -148,6 +148,18 @@ def approximate(function: Callable[[Any], Any], x: Lanes, most: float, degree: i
     """A smooth NumPy function of x from 0 to ``most``, by its Chebyshev polynomial."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, [0, most])
     coefficients: Any = series.convert(kind=np.polynomial.Polynomial).coef
+    return _polynomial(coefficients, x)
+
+
+def approximate_ratio(function: Callable[[Any], Any], x: Lanes, most: float, degree: int) -> Lanes:
+    """The same by a ratio of two polynomials, which reaches much further for one division."""
+    nodes = most * (1 + np.polynomial.chebyshev.chebpts1(2 * degree + 1)) / 2
+    powers, values = np.vander(nodes, degree + 1, increasing=True), function(nodes)
+    found = np.linalg.solve(np.hstack([powers, -values[:, None] * powers[:, 1:]]), values)
+    return _polynomial(found[: degree + 1], x) / _polynomial(np.r_[1, found[degree + 1 :]], x)
+
+
+def _polynomial(coefficients: Any, x: Lanes) -> Lanes:
     *lower, result = coefficients.tolist()
     for coefficient in reversed(lower):
         result = x * result + coefficient

@@ -263,8 +263,6 @@ def select_period(
     first = min(reach(settings.predictors, int(lag.max())), own.start)
     steps = {TIME: slice(own.start - first, own.stop)}
     sisters, wanted = sisters.isel(steps), wanted.isel(steps)
-    if is_single(sisters):  # One copy here spares each kernel its own.
-        sisters = sisters.copy(deep=False, data=as_floats(sisters.values))
     if "warmup" in sisters.coords:
         wanted = xr.DataArray(wanted.variable & ~sisters["warmup"].variable.astype(bool))
         if is_single(wanted) and not wanted.any():

@@ -17,6 +17,8 @@ from sistercube.method.screening import Ensemble
 
 MOMENT = "moment"
 _ENTRY = "summary entry"
+# A period's sisters are copied so many values at a time, which stay in the cache for both passes.
+_BATCH_VALUES = 250_000
 
 
 @dataclass(frozen=True)
@@ -126,9 +128,15 @@ def summarise_chunk(
     """The fields of `SisterSums` for some of one problem's sisters."""
     if skip:
         return {}
-    sisters = as_floats(sisters)
     total, count, least, largest = np.repeat([[0], [0], [np.inf], [-np.inf]], len(time), axis=1)
-    summarise(sisters, total, count, least, largest)
+    moments = np.zeros((len(sisters), N_MOMENTS))
+    reference = None if wanted is None else _centred(observed, wanted)
+    batch = max(_BATCH_VALUES // len(time), 1)
+    for start in range(0, len(sisters), batch):
+        some = as_floats(sisters[start : start + batch])
+        summarise(some, total, count, least, largest)
+        if reference is not None:
+            sister_moments(some, reference, moments[start : start + batch])
     refuse_infinite(np.where(count > 0, np.maximum(-least, largest), 0), time, "the sisters")
     sums = np.array([total, count])
     if trained is not None:
@@ -139,10 +147,11 @@ def summarise_chunk(
         whole[:, gaps] = weights @ ~np.isnan(sisters[:, gaps])
         sums = np.concatenate([sums, whole])
     parts = {"sums": sums, "extremes": np.array([-least, largest])}
-    if wanted is not None:
-        reference = np.where(wanted, 0.0 if observed is None else observed, np.nan).astype(float)
-        counted = np.isfinite(reference)
-        centre = reference[counted].mean() if counted.any() else 0.0
-        parts["moments"] = np.zeros((len(sisters), N_MOMENTS))
-        sister_moments(sisters, reference - centre, parts["moments"])
-    return parts
+    return parts if wanted is None else parts | {"moments": moments}
+
+
+def _centred(observed: np.ndarray | None, wanted: np.ndarray) -> np.ndarray:
+    """The observations less their mean, or zeros without any; NaN on the steps not wanted."""
+    reference = np.where(wanted, 0.0 if observed is None else observed, np.nan).astype(float)
+    counted = np.isfinite(reference)
+    return reference - (reference[counted].mean() if counted.any() else 0.0)

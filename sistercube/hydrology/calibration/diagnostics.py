@@ -79,8 +79,7 @@ def convergence(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     half = draws.shape[2] // 2
     split = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
-    bulk = _normal_scores(split)
-    tails = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
+    bulk, tails = _normal_scores(split)
     # Chains that never moved have no variance within: they have not converged.
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat, size = np.maximum(_r_hat(bulk), _r_hat(tails)), _effective_size(bulk)
@@ -96,15 +95,25 @@ def _score_table(size: int) -> np.ndarray:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    scores = np.empty((len(draws), draws[0].size))
-    table = _score_table(draws[0].size)
-    for values, result in zip(draws.reshape(scores.shape), scores, strict=True):
+    """The normal scores of each parameter's draws, and of their distances from its median."""
+    size = draws[0].size
+    scores = np.empty((2, len(draws), size))
+    for values, bulk, tails in zip(draws.reshape(-1, size), *scores, strict=True):
         order = np.argsort(values)
         ranked = values[order]
-        # Rejected proposals repeat a value, and ties share their mean rank.
-        edges = np.flatnonzero(np.concatenate([[True], ranked[1:] != ranked[:-1], [True]]))
-        result[order] = np.repeat(table[edges[:-1] + edges[1:] - 1], edges[1:] - edges[:-1])
-    return scores.reshape(draws.shape)
+        bulk[order] = _scores_of_sorted(ranked)
+        # Outwards from the median the distances are two sorted runs, which need only be merged.
+        outwards = np.r_[size // 2 - 1 : -1 : -1, size // 2 : size]
+        distance = np.abs(ranked[outwards] - ranked[[(size - 1) // 2, size // 2]].mean())
+        merged = np.argsort(distance, kind="stable")
+        tails[order[outwards[merged]]] = _scores_of_sorted(distance[merged])
+    return scores.reshape(2, *draws.shape)
+
+
+def _scores_of_sorted(values: np.ndarray) -> np.ndarray:
+    """Rejected proposals repeat a value, and ties share their mean rank."""
+    edges = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1], [True]]))
+    return np.repeat(_score_table(len(values))[edges[:-1] + edges[1:] - 1], np.diff(edges))
 
 
 def _variances(chains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

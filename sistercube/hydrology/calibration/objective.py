@@ -1,7 +1,8 @@
 """One calibration problem on plain arrays: how well any point of the unit cube fits."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -12,7 +13,7 @@ from sistercube.hydrology.calibration.bounds import Bounds
 from sistercube.hydrology.calibration.settings import OBJECTIVES
 from sistercube.hydrology.models.definition import CompiledModel, Definition
 from sistercube.kernels.lanes import new_table
-from sistercube.kernels.runoff.blocks import call_with_model
+from sistercube.kernels.runoff.blocks import around_model
 from sistercube.kernels.runoff.sampler import BLOCK, Problem, squared_errors
 
 
@@ -75,10 +76,15 @@ class Objective:
             work=new_table(steps + 3 * len(self._initial), np.float32),
         )
 
-    def call_kernel(self, loop: Any, *arguments: Any) -> None:
-        """Run one of the compiled loops on this problem."""
+    def kernel(self, loop: Any, *arguments: Any) -> Callable[..., None]:
+        """One of the compiled loops on this problem, for ``arguments`` of just these kinds."""
         assert isinstance(self.model, CompiledModel)
-        call_with_model(loop, self.model.kernel, self.problem.forcing, self.problem, *arguments)
+        model, problem = self.model.kernel, self.problem
+        return partial(around_model(loop, model, problem.forcing, problem, *arguments), problem)
+
+    @cached_property
+    def _squared_errors(self) -> Callable[[np.ndarray, np.ndarray], None]:
+        return self.kernel(squared_errors, np.empty((2, 2)), np.empty(2))
 
     def _simulate(self, values: np.ndarray) -> np.ndarray:
         """Flows (set, time) for at most a block of values (parameter, set), until the next call."""
@@ -116,7 +122,7 @@ class Objective:
             values = dict(zip(self.model.names, self.bounds.values(points), strict=True))
             order = np.argsort(np.broadcast_to(self.model.memory(values), len(points)))
             errors = np.empty(len(points))
-            self.call_kernel(squared_errors, points[order], errors)
+            self._squared_errors(np.ascontiguousarray(points[order], float), errors)
             errors[order] = errors.copy()
         else:
             errors = self._by_block(points, lambda a, b: np.sum((a - b) ** 2, axis=1))

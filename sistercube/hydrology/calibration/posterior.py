@@ -20,7 +20,9 @@ CHAINS = BLOCK
 _R_HAT_GOAL = 1.03  # Well inside the 1.05 at which we warn.
 _LEAST_EFFECTIVE_DRAWS = 400
 _LEAST_THINNING = 8
-_BURN_IN_ROUNDS = 4
+_FEWEST_BURN_IN_ROUNDS, _MOST_BURN_IN_ROUNDS = 4, 12
+# The moves suit the posterior once the chains accept so many on average, and the slowest so many.
+_MEAN_ACCEPTANCE, _LEAST_ACCEPTANCE = 0.45, 0.1
 _NEGLIGIBLE_MODE = 15  # Log likelihood below the best: a millionth, and then some.
 
 
@@ -32,15 +34,9 @@ def sample_posterior(objective: Objective, settings: Settings, rng: np.random.Ge
         autocorrelation = _error_autocorrelation(objective, searches[0].best)
     sample_size = _likelihood_size(objective, autocorrelation)
     archive, chains = _start(objective, searches, sample_size, rng)
-
-    length = min(
-        10 + 6 * len(objective.bounds.free), settings.max_generations // (2 * _BURN_IN_ROUNDS)
-    )
-    for _ in range(_BURN_IN_ROUNDS):
-        recent = _run_round(objective, chains, archive, length, rng)
-        archive = recent[length // 4 :].reshape(-1, archive.shape[1])
+    archive, spent = _burn_in(objective, chains, archive, settings.max_generations // 2, rng)
     draws, r_hat, effective, generations = _converge(
-        objective, settings, chains, archive, _BURN_IN_ROUNDS * length, rng
+        objective, settings, chains, archive, spent, rng
     )
 
     # Even spacing along each chain in turn; shuffled, so that any share of the sisters is fair.
@@ -51,11 +47,33 @@ def sample_posterior(objective: Objective, settings: Settings, rng: np.random.Ge
     diagnostics = {
         "r_hat": r_hat,
         "effective_sample_size": effective,
-        "acceptance_rate": float(np.diff(draws, axis=0).any(axis=2).mean()),
+        "acceptance_rate": float(_acceptance(draws).mean()),
         "generations": generations,
         "error_autocorrelation": autocorrelation,
     }
     return Draws(objective.bounds.values(_unit(by_chain[rng.permutation(chosen)])), diagnostics)
+
+
+def _burn_in(
+    objective: Objective, chains: Chains, archive: np.ndarray, most: int, rng: np.random.Generator
+) -> tuple[np.ndarray, int]:
+    """Learn moves in short rounds until no chain sticks. Gives the archive, and the generations."""
+    length = min(10 + 6 * len(objective.bounds.free), most // _FEWEST_BURN_IN_ROUNDS)
+    rounds: list[np.ndarray] = []
+    while len(rounds) < min(_MOST_BURN_IN_ROUNDS, most // length):
+        rounds.append(_run_round(objective, chains, archive, length, rng))
+        archive = rounds[-1][length // 4 :].reshape(-1, archive.shape[1])
+        if len(rounds) >= _FEWEST_BURN_IN_ROUNDS:
+            accepted = _acceptance(rounds[-1])
+            archive = np.concatenate(rounds[-2:]).reshape(-1, archive.shape[1])
+            if accepted.mean() > _MEAN_ACCEPTANCE and accepted.min() > _LEAST_ACCEPTANCE:
+                break
+    return archive, len(rounds) * length
+
+
+def _acceptance(positions: np.ndarray) -> np.ndarray:
+    """The share of moves that each chain took, from (generation, chain, free parameter)."""
+    return np.diff(positions, axis=0).any(axis=2).mean(axis=0)
 
 
 def _converge(
@@ -155,7 +173,8 @@ def _advance(objective: Objective, chains: Chains, plan: Plan) -> None:
     chains.mixture_density[:] = np.nan
     points = np.empty(chains.position.shape)
     if objective.in_kernel:
-        objective.call_kernel(advance, chains, plan, points, np.empty(CHAINS))
+        arguments = chains, plan, points, np.empty(CHAINS)
+        objective.kernel(advance, *arguments)(*arguments)
         return
     for generation, moves in enumerate(plan.moves):
         propose(chains.position, moves, plan.independent[generation], points)

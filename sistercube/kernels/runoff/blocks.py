@@ -1,7 +1,7 @@
 """Run a model kernel for any number of parameter sets, a block at a time."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,15 @@ _LANES = lane_count(np.float64)
 _TILE = 192
 
 
-def call_with_model(
+def around_model(
     loop: Any, model: Callable[..., None], forcing: np.ndarray, *arguments: Any
-) -> None:
-    """Call a compiled loop around a model that gets ``forcing`` of this kind.
+) -> Callable[..., None]:
+    """A compiled loop around a model that gets ``forcing``, for ``arguments`` of just these kinds.
 
     The model goes in as a function pointer, so the loop is compiled and cached once for all models.
     Numba does that only for an explicit signature.
     """
-    _compiled(loop, typeof(forcing), *map(typeof, arguments))(model, *arguments)
+    return partial(_compiled(loop, typeof(forcing), *map(typeof, arguments)), model)
 
 
 @cache
@@ -52,9 +52,8 @@ def run_sets(
 
     weather = by_block(forcing) if forcing.ndim == 3 else np.array(forcing[None], float, order="C")
     levels, tables = by_block(stores), (new_table(_TILE), new_table(_TILE + 3 * len(stores)))
-    call_with_model(
-        _run_blocks, model, weather[0], by_block(values), levels, weather, *tables, flow, at
-    )
+    arguments = by_block(values), levels, weather, *tables, flow, at
+    around_model(_run_blocks, model, weather[0], *arguments)(*arguments)
     stores[:] = np.hstack(list(levels))[:, :count]
 
 

@@ -9,20 +9,30 @@ from sistercube.kernels.lanes import (
     Lanes,
     add_product,
     approximate,
+    approximate_ratio,
     formula,
     keep_loops_plain,
     load,
     maximum,
     minimum,
+    rarely,
     sqrt,
     store,
     zeros_like,
 )
 from sistercube.kernels.runoff.production import floored, moisture_change
 
+# Up to this fourth power of the routing store's level, singles drain it without square roots.
+_FLOOD = 1.5
+
+
+def _outflow_over_fifth_power(fourth_power: np.ndarray) -> np.ndarray:
+    """What a store loses in a step is its level times 1 - (1 + level⁴)^-¼."""
+    return -np.expm1(-0.25 * np.log1p(fourth_power)) / fourth_power
+
 
 def _percolation_over_fifth_power(fourth_power: np.ndarray) -> np.ndarray:
-    return -np.expm1(-0.25 * np.log1p(fourth_power * (4 / 9) ** 4)) / fourth_power
+    return _outflow_over_fifth_power(fourth_power * (4 / 9) ** 4) * (4 / 9) ** 4
 
 
 @formula
@@ -58,9 +68,17 @@ def _drain(level: Lanes, slow: Lanes, quick: Lanes, x2: Lanes, x3: Lanes) -> tup
     level = floored(level + slow + exchange)
     square = level * level
     fourth = square * square
-    # The share 1 - (1 + level⁴)^-¼, in a form that does not cancel at low flows.
-    root = sqrt(1 + fourth)
-    drained = level * fourth / ((root + 1) * (root + sqrt(root)))
+
+    def by_roots() -> Lanes:
+        """The outflow in a form that does not cancel at low flows."""
+        root = sqrt(1 + fourth)
+        return level * fourth / ((root + 1) * (root + sqrt(root)))
+
+    if level.single:
+        ratio = approximate_ratio(_outflow_over_fifth_power, fourth, _FLOOD, 2)
+        drained = rarely(fourth > _FLOOD, by_roots, level * fourth * ratio)
+    else:
+        drained = by_roots()
     return level - drained, (drained + maximum(quick + exchange, 0)) * x3
 
 

@@ -125,8 +125,9 @@ def _mixture_density(
                 offset = position[column] - centres[component, column]
                 whitened += whiteners[component, row, column] * offset
             distance += whitened * whitened
-        power = -(TAIL_FREEDOM + len(position)) / 2
-        density += heights[component] * (1 + distance / TAIL_FREEDOM) ** power
+        # A whole power takes a few products, and any other a logarithm.
+        nearness = 1 / math.sqrt(1 + distance / TAIL_FREEDOM)
+        density += heights[component] * nearness ** (TAIL_FREEDOM + len(position))
     return density
 
 
