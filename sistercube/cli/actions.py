@@ -6,17 +6,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from sistercube.cli import printing
+from sistercube.cli.config import settings_text
 from sistercube.cli.flags import Flags, method_keywords, reading_keywords
 from sistercube.cli.reading import read_files, read_like
 from sistercube.cli.running import command_line, context_for, run_into_folder
-from sistercube.cube.checks import whole_number
 from sistercube.cube.faults import failed
-from sistercube.cube.forecasts import lead_times
-from sistercube.cube.names import LEAD_TIME, PERIODS
+from sistercube.cube.names import PERIODS
 from sistercube.cube.seeds import checked_seed
 from sistercube.errors import InputError, collecting_warnings
 from sistercube.method.fitted import check_drawable, settings_of
@@ -24,6 +22,7 @@ from sistercube.pipeline import Result, load_run
 from sistercube.pipeline.batches import RunContext
 from sistercube.pipeline.comparison import compare_record
 from sistercube.pipeline.forecasting import forecast_run
+from sistercube.pipeline.new_input import within_horizon
 from sistercube.pipeline.options import Options, checked_thresholds
 from sistercube.pipeline.records import prepare_record
 from sistercube.pipeline.result import continue_run
@@ -67,7 +66,8 @@ def do_run(flags: Flags) -> int:
     def work(record: xr.Dataset, context: RunContext) -> Result:
         return run_record(*_prepared(record, flags, context, **chosen))
 
-    return run_into_folder(flags, read, work)
+    texts = {"settings.toml": settings_text(flags)}
+    return run_into_folder(flags, read, work, texts=texts, last_word=printing.show_suggestion)
 
 
 def do_demo(flags: Flags) -> int:
@@ -109,8 +109,9 @@ def _predict(earlier: Result, flags: Flags) -> int:
     in_place = flags["out"].resolve() == flags["run_dir"].resolve()
 
     def read(context: RunContext) -> xr.Dataset:
-        record = read_like(earlier.scores, flags, context)
-        return record if flags["horizon"] is None else _within_horizon(record, earlier, flags)
+        record, horizon = read_like(earlier.scores, flags, context), flags["horizon"]
+        step = settings_of(earlier.fit).step
+        return record if horizon is None else within_horizon(record, horizon, step)
 
     def work(record: xr.Dataset, context: RunContext) -> Result:
         changes = {"repair": flags["repair"], "thresholds": flags["threshold"]}
@@ -158,18 +159,6 @@ def do_forecast(flags: Flags) -> int:
 
     flags = {**flags, "run_id": earlier.scores.attrs.get("run_id")}
     return run_into_folder(flags, read, work, repeatable=True)
-
-
-def _within_horizon(record: xr.Dataset, earlier: Result, flags: Flags) -> xr.Dataset:
-    """The forecasts up to ``--horizon`` steps ahead."""
-    steps, step = whole_number(flags["horizon"], "--horizon", 0), settings_of(earlier.fit).step
-    if LEAD_TIME not in record.dims:
-        raise InputError(
-            "--horizon cuts forecasts short, but the input has no lead times; choose the steps "
-            "with --predict"
-        )
-    limit = pd.Timedelta(days=round(steps * 365.25 / step.per_year, 9))
-    return record.isel({LEAD_TIME: lead_times(record[LEAD_TIME], "the input", step) <= limit})
 
 
 @contextmanager

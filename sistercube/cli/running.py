@@ -5,7 +5,7 @@ import json
 import shlex
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +17,6 @@ from numba.core import event
 from sistercube._version import __version__
 from sistercube.cli import printing
 from sistercube.cli.cluster import connected
-from sistercube.cli.config import settings_text
 from sistercube.cli.flags import Flags
 from sistercube.cube.faults import failed
 from sistercube.cube.names import SISTER
@@ -121,13 +120,13 @@ def command_line(words: list[str]) -> str:
     )
 
 
-def _files_for(flags: Flags) -> Files:
+def _files_for(flags: Flags, texts: Mapping[str, str]) -> Files:
     return Files(
         choose_formats(flags.get("format")),
         bool(flags.get("cubes")),
         flags.get("traces"),
         not flags["no_report"],
-        {"settings.toml": settings_text(flags)} if flags["words"][:1] == ["run"] else {},
+        texts,
     )
 
 
@@ -145,12 +144,21 @@ def _finished_already(out: Path, files: Files) -> int:
         return 3 if failed(scores["status"]).any() else 0
 
 
-def run_into_folder(flags: Flags, read: Read, work: Work, *, repeatable: bool = False) -> int:
+def run_into_folder(
+    flags: Flags,
+    read: Read,
+    work: Work,
+    *,
+    repeatable: bool = False,
+    texts: Mapping[str, str] | None = None,
+    last_word: Callable[[Result], None] = lambda result: None,
+) -> int:
     """Read, work, write and print. Finished batches wait in the folder until all are done.
 
-    A ``repeatable`` command that finds its own result in the folder has nothing to do.
+    A ``repeatable`` command that finds its own result in the folder has nothing to do. ``texts``
+    are further files, by name.
     """
-    out, files, paths = Path(flags["out"]), _files_for(flags), _input_paths(flags)
+    out, files, paths = Path(flags["out"]), _files_for(flags, texts or {}), _input_paths(flags)
     resume, overwrite = bool(flags.get("resume")), flags["overwrite"]
     with locked(out):
         refuse_input_in(out, paths)
@@ -172,14 +180,18 @@ def run_into_folder(flags: Flags, read: Read, work: Work, *, repeatable: bool = 
                 )
             refuse_earlier_run(out)
         try:
-            return _carry_out(flags, files, identity, read, work)
+            result = _carry_out(flags, files, identity, read, work)
         except BaseException as error:
             if not isinstance(error, InputError) and is_unfinished(out):
                 printing.note(f"Finished work is kept in {out}; add --resume to do the rest.")
             raise
+        last_word(result)
+        return 3 if failed(result.scores["status"]).any() else 0
 
 
-def _carry_out(flags: Flags, files: Files, identity: dict[str, str], read: Read, work: Work) -> int:
+def _carry_out(
+    flags: Flags, files: Files, identity: dict[str, str], read: Read, work: Work
+) -> Result:
     out = Path(flags["out"])
     with context_for(flags) as context:
         context = replace(context, regions="zarr" in files.formats)
@@ -204,13 +216,10 @@ def _carry_out(flags: Flags, files: Files, identity: dict[str, str], read: Read,
             printing.note("Writing ...")
             save_run(result, out, files, overwrite=True, context=context)
             printing.show_result(result)
-            status = result.scores["status"]
-            kept.keep = bool((status == Status.FAILED).any())
+            kept.keep = bool((result.scores["status"] == Status.FAILED).any())
     printing.show_warnings([text for text in result.warnings if text not in warnings])
     if kept.keep:
         printing.note("Some failures may not recur; add --resume to try those problems again.")
     report = f" Open {out / 'report.html'} to see the bands." * files.report
     print(f"\nWrote {out}.{report}")
-    if flags["words"][:1] == ["run"]:
-        printing.show_suggestion(result)
-    return 3 if failed(status).any() else 0
+    return result

@@ -95,6 +95,16 @@ def select_like(
     return cube.isel({dim: chosen}).assign_coords({dim: to[dim].variable})
 
 
+def in_calendar_of(cube: Cube, to: Any, what: str, other: str) -> Cube:
+    """`dated_like`, which refuses another calendar."""
+    if calendar(cube) != calendar(to):
+        raise InputError(
+            f"the calendars differ: {calendar(cube)} in {what}, {calendar(to)} in {other}; "
+            "give both the same, for example with .convert_calendar()"
+        )
+    return dated_like(cube, to)
+
+
 def dated_like(cube: Cube, to: Any) -> Cube:
     """The same standard dates, held by NumPy or by cftime as those of ``to`` are."""
     held, wanted = index_of(cube), index_of(to)
@@ -109,16 +119,10 @@ def match_time(cube: Cube, to: Any, what: str, other: str, *, overlap: bool = Tr
 
     Another calendar or time step is refused, and with ``overlap`` so are axes that share no step.
     """
+    cube = in_calendar_of(cube, to, what, other)
     held, wanted = index_of(cube), index_of(to)
-    if calendar(held) != calendar(wanted):
-        raise InputError(
-            f"the calendars differ: {calendar(held)} in {what}, {calendar(wanted)} in {other}; "
-            "give both the same, for example with .convert_calendar()"
-        )
     if held.equals(wanted):
         return cube
-    cube = dated_like(cube, wanted)
-    held = index_of(cube)
     step, other_step = time_step(held), time_step(wanted)
     if step and other_step and step != other_step:
         raise InputError(
@@ -146,6 +150,11 @@ def match_time(cube: Cube, to: Any, what: str, other: str, *, overlap: bool = Tr
 
 def align_observed(observed: Any, to: xr.DataArray, other: str) -> xr.DataArray:
     """Observations on the time axis and problems of ``to``, which ``other`` names in messages."""
+    return match_time(observed_at_problems(observed, to, other), to, "the observations", other)
+
+
+def observed_at_problems(observed: Any, to: xr.DataArray, other: str) -> xr.DataArray:
+    """Observations for the problems of ``to`` and in its units, on their own time axis."""
     what = "the observations"
     is_table, observed = isinstance(observed, pd.DataFrame), as_array(observed, "observed", what)
     if is_table and observed.sizes.get(STATION, 1) > 1 and STATION not in (*to.dims, *to.coords):
@@ -162,4 +171,4 @@ def align_observed(observed: Any, to: xr.DataArray, other: str) -> xr.DataArray:
     check_units(observed.attrs.get("units"), to.attrs.get("units"), what, other)
     if to.sizes.get(STATION, 1) > 1 and STATION not in (*observed.dims, *observed.coords):
         warn(f"{what} are one series, and stand for every station of {other}; is that meant?")
-    return match_time(match_problems(observed, to, what, other), to, what, other)
+    return match_problems(observed, to, what, other)

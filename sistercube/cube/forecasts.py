@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.align import check_units, dated_like, match_problems
+from sistercube.cube.align import check_units, in_calendar_of, match_problems
 from sistercube.cube.arrays import as_array, as_numbers
 from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, MEMBER_NAMES, SISTER, TIME, Cube, describe
 from sistercube.cube.time import (
     Step,
-    calendar,
     checked_time,
     index_of,
     is_dated,
@@ -162,13 +161,7 @@ def lead_times(lead: Any, what: str, step: Step | None = None) -> pd.TimedeltaIn
     if values.dtype.kind in "fiu":
         if units.rstrip("s") == "step" and step is not None and step.unit == "second":
             values, units = values * step.size, "seconds"
-        try:
-            length = (
-                pd.Timedelta(f"1 {'D' if units == 'd' else units}") if units.isalpha() else None
-            )
-        except ValueError:
-            length = None
-        if length is None or units == "m":
+        if (length := unit_length(units)) is None:
             if units.rstrip("s") in ("month", "year"):
                 raise InputError(
                     f"the lead times of {what} are in {units}, which differ in length; file the "
@@ -191,6 +184,17 @@ def lead_times(lead: Any, what: str, step: Step | None = None) -> pd.TimedeltaIn
         which = f"the lead time {lead_label(faulty[0])}" if len(faulty) else "no lead time"
         raise InputError(f"{what} have {which}; each must be given once, and not be negative")
     return leads
+
+
+def unit_length(units: str) -> pd.Timedelta | None:
+    """How long a unit of time is, if that is fixed and certain: an ``m`` may be a month."""
+    units = units.strip().lower()
+    if not units.isalpha() or units == "m":
+        return None
+    try:
+        return pd.Timedelta(f"1 {'D' if units == 'd' else units}")
+    except ValueError:
+        return None
 
 
 def lead_label(lead: Any) -> str:
@@ -246,12 +250,7 @@ def _look_up(
     series: xr.DataArray, forecasts: xr.DataArray, what: str, other: str, overlap: bool
 ) -> xr.DataArray:
     issues, leads = forecasts.indexes[ISSUE_TIME], forecasts.indexes[LEAD_TIME]
-    if calendar(series) != calendar(issues):
-        raise InputError(
-            f"the calendars differ: {calendar(series)} in {what}, {calendar(issues)} in {other}; "
-            "give both the same, for example with .convert_calendar()"
-        )
-    series = dated_like(series, issues)
+    series = in_calendar_of(series, issues, what, other)
     held, valid, step = index_of(series), valid_times(forecasts), time_step(series)
     found = held.get_indexer(type(issues)(valid.ravel()))
     first, last = issues[0] + leads[0], issues[-1] + leads[-1]

@@ -10,6 +10,7 @@ import xarray as xr
 
 from sistercube.cube.align import check_unique, check_units, match_problems, match_time
 from sistercube.cube.arrays import as_array
+from sistercube.cube.forecasts import unit_length
 from sistercube.cube.names import (
     LEAD_TIME,
     LEVEL,
@@ -121,10 +122,9 @@ def _in_steps(lead: np.ndarray, units: str, step: Step) -> np.ndarray:
             return lead
         if units.rstrip("s") == "month" and step.unit == "month":
             return lead / step.size
-        try:
-            lead = lead * pd.Timedelta(f"1 {units}").to_timedelta64()
-        except ValueError:
-            raise fault from None
+        if (length := unit_length(units)) is None:
+            raise fault
+        lead = lead * length.to_timedelta64()
     if step.unit == "undated":
         raise fault
     seconds = lead / np.timedelta64(1, "s")

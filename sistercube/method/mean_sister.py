@@ -13,7 +13,7 @@ from sistercube.cube.problems import Fields, Output, map_problems, over_chunks
 from sistercube.kernels.sister_moments import N_MOMENTS, sister_moments
 from sistercube.kernels.sisters import summarise
 from sistercube.method.inputs import as_floats, refuse_infinite
-from sistercube.method.screening import Ensemble
+from sistercube.method.screening import SistersInBrief
 
 MOMENT = "moment"
 _ENTRY = "summary entry"
@@ -45,9 +45,11 @@ class SisterSums:
         count, known = self.sums[1], self.sums[4]
         return self.sums[2:4] / np.where((known == count) & (count > 0), count, np.nan)
 
-    def ensemble(self, labels: np.ndarray) -> Ensemble:
+    def ensemble(self, labels: np.ndarray) -> SistersInBrief:
         """The same as the screening takes it."""
-        return Ensemble(labels, self.sums[1], -self.extremes[0], self.extremes[1], self.moments)
+        return SistersInBrief(
+            labels, self.sums[1], -self.extremes[0], self.extremes[1], self.moments
+        )
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from sistercube.cube.align import dated_like, match_problems, match_time, positions
 from sistercube.cube.arrays import as_dataset
+from sistercube.cube.checks import whole_number
 from sistercube.cube.chunks import CHUNK_BYTES
+from sistercube.cube.forecasts import lead_times
 from sistercube.cube.names import (
     ISSUE_TIME,
     LEAD_TIME,
@@ -18,7 +21,7 @@ from sistercube.cube.names import (
     problem_dims,
 )
 from sistercube.cube.periods import Period, PeriodLike, period_mask
-from sistercube.cube.time import calendar, label, time_step
+from sistercube.cube.time import Step, calendar, label, time_step
 from sistercube.cube.units import convert
 from sistercube.errors import InputError, warn
 from sistercube.hydrology import resolve_model
@@ -67,6 +70,18 @@ def match_new_input(
     periods["predict"] = Period.parse(None) if period is None else period
     record, inputs["saved"] = _on_one_axis(with_periods(record, periods), inputs["saved"], settings)
     return {"record": record, **inputs}
+
+
+def within_horizon(record: xr.Dataset, horizon: Any, step: Step) -> xr.Dataset:
+    """The forecasts up to so many steps ahead."""
+    steps = whole_number(horizon, "--horizon", 0)
+    if LEAD_TIME not in record.dims:
+        raise InputError(
+            "--horizon cuts forecasts short, but the input has no lead times; choose the steps "
+            "with --predict"
+        )
+    limit = pd.Timedelta(days=round(steps * 365.25 / step.per_year, 9))
+    return record.isel({LEAD_TIME: lead_times(record[LEAD_TIME], "the input", step) <= limit})
 
 
 def _new_record(

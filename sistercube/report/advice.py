@@ -9,7 +9,7 @@ import xarray as xr
 from sistercube.cube.names import LEAD_TIME, STATION
 from sistercube.cube.time import Step
 from sistercube.plot.maps import grid_dims
-from sistercube.report.findings import MUCH_EXTRAPOLATED, Assessment, Finding, extrapolated_share
+from sistercube.report.findings import MUCH_EXTRAPOLATED, Assessment, Remark, extrapolated_share
 from sistercube.report.run_files import Run
 
 _ENOUGH_YEARS = 5
@@ -54,12 +54,12 @@ def suggest_error_model(prediction: xr.Dataset, fit: xr.Dataset) -> Suggestion |
     return Suggestion(name, _REASONS[name])
 
 
-def advise(run: Run, assessment: Assessment) -> list[Finding]:
+def advise(run: Run, assessment: Assessment) -> list[Remark]:
     """Options and commands to try, the most promising first."""
     summaries, settings = run.summaries, run.settings
     if not (is_verified := summaries.n_scored > 0).any():
         has_band = summaries.n_banded.any() and run.layout.main is not None
-        return [Finding("score_later")] if has_band else []
+        return [Remark("score_later")] if has_band else []
     verified, weak = summaries.select(is_verified), {group.name for group in assessment.weak}
     years = run.layout.years(float(np.median(run.n_trained[is_verified])))
     short = 0 < years < _ENOUGH_YEARS and not run.layout.is_forecast
@@ -71,15 +71,15 @@ def advise(run: Run, assessment: Assessment) -> list[Finding]:
     )
     outside = extrapolated_share(summaries) >= MUCH_EXTRAPOLATED
     options = [
-        (suggestion, Finding("error_model", **(suggestion._asdict() if suggestion else {}))),
-        (settings.get("model") == "gr4j" and weak & {"DJF", "MAM"}, Finding("snow")),
-        (not settings.get("update") and verified.errors_persist.mean() >= 0.5, Finding("update")),
-        (on_plain_flows and weak & {"low", "flood"}, Finding("roots")),
+        (suggestion, Remark("error_model", **(suggestion._asdict() if suggestion else {}))),
+        (settings.get("model") == "gr4j" and weak & {"DJF", "MAM"}, Remark("snow")),
+        (not settings.get("update") and verified.errors_persist.mean() >= 0.5, Remark("update")),
+        (on_plain_flows and weak & {"low", "flood"}, Remark("roots")),
         (
             outside or (short and assessment.tone in ("bad", "fair")),
-            Finding("train_longer", years=years if short else None),
+            Remark("train_longer", years=years if short else None),
         ),
-        (True, Finding("compare")),
-        (run.traces is None and run.has_many and run.has_volumes, Finding("traces")),
+        (True, Remark("compare")),
+        (run.traces is None and run.has_many and run.has_volumes, Remark("traces")),
     ]
     return [finding for applies, finding in options if applies]

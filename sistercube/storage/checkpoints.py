@@ -16,7 +16,7 @@ _IDENTITY = "identity.json"
 
 
 @dataclass
-class Checkpoints:
+class Unfinished:
     """A folder for finished parts. Set ``keep`` if some work remains even after a success."""
 
     path: Path
@@ -50,7 +50,7 @@ def _stored_identity(folder: Path) -> dict[str, str]:
 
 
 @contextmanager
-def checkpoints(folder: Path, identity: Mapping[str, str], resume: bool) -> Iterator[Checkpoints]:
+def checkpoints(folder: Path, identity: Mapping[str, str], resume: bool) -> Iterator[Unfinished]:
     """The run's checkpoints. They are cleared on success, and kept if there is work to resume."""
     place = folder / _UNFINISHED
     with locked(folder):
@@ -62,7 +62,7 @@ def checkpoints(folder: Path, identity: Mapping[str, str], resume: bool) -> Iter
             if not place.is_dir() or (any(place.iterdir()) and not is_own):
                 raise InputError(f"{place} is not sistercube's; move it, or choose another folder")
             shutil.rmtree(place)
-        kept = Checkpoints(place)
+        kept = Unfinished(place)
         try:
             with whole_file(place / _IDENTITY) as temporary:
                 temporary.write_text(json.dumps(dict(identity)), encoding="utf-8")

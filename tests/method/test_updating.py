@@ -57,6 +57,13 @@ def test_only_observations_known_at_issue_count_for_each_lead_time(lead):
         assert found == np.datetime64("2002-03-01") + lag
 
 
+def test_a_lead_time_in_m_is_not_taken_for_minutes():
+    sisters, observed = river()
+    lead = xr.Variable("lead_time", [1, 2], {"units": "m"})
+    with pytest.raises(sc.InputError, match="in 'm' cannot be counted"):
+        bands(sisters.expand_dims(lead_time=2).assign_coords(lead_time=lead), observed, update=1)
+
+
 def test_the_band_widens_in_a_gap_as_an_autoregression_says():
     rng, persistence = np.random.default_rng(0), 0.8
     error = rng.normal(size=30_000)

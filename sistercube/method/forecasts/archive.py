@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from sistercube.cube.align import check_units, dated_like, match_problems
+from sistercube.cube.align import check_units, in_calendar_of, match_problems, observed_at_problems
 from sistercube.cube.arrays import as_array
 from sistercube.cube.forecasts import at_valid_times, valid_times
-from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, STATION, TIME, problem_dims
+from sistercube.cube.names import ISSUE_TIME, LEAD_TIME, SISTER, TIME, problem_dims
 from sistercube.cube.periods import PeriodLike, period_mask
 from sistercube.cube.problems import Fields, Input
-from sistercube.cube.time import Step, calendar, year_fraction
+from sistercube.cube.time import Step, year_fraction
 from sistercube.errors import InputError, warn
 from sistercube.method.inputs import COVARIATE, covariates_of_fit, refuse_infinite
 from sistercube.method.settings import Settings
@@ -94,21 +94,12 @@ def station_dims(*cubes: xr.DataArray) -> tuple[str, ...]:
 
 def align_gauge(observed: Any, sisters: xr.DataArray) -> xr.DataArray:
     """Observations over (time, ...) for the sisters' problems, and in their kind of dates."""
-    what, issues = "the observations", sisters.indexes[ISSUE_TIME]
+    what = "the observations"
     observed = as_array(observed, "observed", what)
-    if SISTER in observed.dims:
-        raise InputError(f"{what} have a 'sister' dimension; check the order of the arguments")
     if LEAD_TIME in observed.dims:  # A table by valid time repeats them for each lead time.
         observed = observed.max(LEAD_TIME, keep_attrs=True)
-    if calendar(observed) != calendar(issues):
-        raise InputError(
-            f"the calendars differ: {calendar(observed)} in {what}, {calendar(issues)} in the "
-            "sisters; give both the same, for example with .convert_calendar()"
-        )
-    check_units(observed.attrs.get("units"), sisters.attrs.get("units"), what, "the sisters")
-    if sisters.sizes.get(STATION, 1) > 1 and STATION not in (*observed.dims, *observed.coords):
-        warn(f"{what} are one series, and stand for every station of the sisters; is that meant?")
-    observed = match_problems(dated_like(observed, issues), sisters, what, "the sisters")
+    observed = observed_at_problems(observed, sisters, "the sisters")
+    observed = in_calendar_of(observed, sisters.indexes[ISSUE_TIME], what, "the sisters")
     return observed.transpose(TIME, ...)
 
 

@@ -11,13 +11,20 @@ import numpy as np
 from sistercube.kernels.sister_moments import DEVIATION, MEAN
 from sistercube.method.findings import Finding, Flag
 from sistercube.method.screening import observations, scale, sisters, training_length
-from sistercube.method.screening.evidence import Ensemble, Evidence, Found, Usual, value_range
+from sistercube.method.screening.evidence import Evidence, Found, SistersInBrief, Usual, value_range
 
-__all__ = ["Ensemble", "Evidence", "Usual", "quality_flags", "screen_prediction", "screen_training"]
+__all__ = [
+    "Evidence",
+    "SistersInBrief",
+    "Usual",
+    "quality_flags",
+    "screen_prediction",
+    "screen_training",
+]
 
 
 def screen_training(
-    evidence: Evidence, probabilities: np.ndarray, ensemble: Ensemble | None = None
+    evidence: Evidence, probabilities: np.ndarray, ensemble: SistersInBrief | None = None
 ) -> tuple[list[Finding], Usual]:
     """The findings of a train period, and what is usual in it, absurd observations aside."""
     found = scale.scale_changes_in_training(evidence) or observations.absurd_in_training(evidence)
@@ -37,7 +44,7 @@ def screen_prediction(
     usual: Usual,
     *,
     followed: Evidence | None = None,
-    ensemble: Ensemble | None = None,
+    ensemble: SistersInBrief | None = None,
     trained: np.ndarray | None = None,
     absent: Sequence[str] = (),
 ) -> list[Found]:
@@ -77,7 +84,7 @@ def _without_consequences(junk: list[Found], others: list[Found]) -> list[Found]
     return junk + [one for one in others if not junk or one[0].flag != Flag.SCALE_CHANGE]
 
 
-def _usual(evidence: Evidence, ensemble: Ensemble | None) -> Usual:
+def _usual(evidence: Evidence, ensemble: SistersInBrief | None) -> Usual:
     error = evidence.mean_sister - evidence.observed
     observed = np.sort(evidence.observed[~np.isnan(error)])
     changes = np.sort(np.abs(np.diff(error[~np.isnan(error)])))

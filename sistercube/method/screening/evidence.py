@@ -47,7 +47,7 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class SistersInBrief:
     """One problem's sisters in brief.
 
     ``count``, ``least`` and ``largest`` are over time, and ``moments`` (sister, moment) come from

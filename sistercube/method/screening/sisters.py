@@ -15,7 +15,7 @@ from sistercube.kernels.sister_moments import (
     RUN_START,
     SHORTEST_RUN,
 )
-from sistercube.method.screening.evidence import Ensemble, Evidence, Found, Usual, value_range
+from sistercube.method.screening.evidence import Evidence, Found, SistersInBrief, Usual, value_range
 
 #: The moments that a fit keeps of each sister.
 KEPT = slice(MEAN, ROUGHNESS + 1)
@@ -36,7 +36,7 @@ class _Tolerance(NamedTuple):
 _IN_TRAINING, _LATER = _Tolerance(4, 10), _Tolerance(2.5, 1.5)
 
 
-def missing_sisters(evidence: Evidence, ensemble: Ensemble) -> list[Found]:
+def missing_sisters(evidence: Evidence, ensemble: SistersInBrief) -> list[Found]:
     """Steps at which some sisters are NaN."""
     n_sisters = len(ensemble.labels)
     short = ~np.isnan(evidence.mean_sister) & (ensemble.count < n_sisters)
@@ -71,7 +71,7 @@ def longest_run(values: np.ndarray) -> slice:
 
 
 def junk_sisters(
-    evidence: Evidence, ensemble: Ensemble, usual: Usual, trained: np.ndarray | None = None
+    evidence: Evidence, ensemble: SistersInBrief, usual: Usual, trained: np.ndarray | None = None
 ) -> list[Found]:
     """The first kind of junk that any sister shows. ``trained`` holds their `KEPT` moments."""
     if len(ensemble.labels) > 1:
@@ -86,7 +86,7 @@ def junk_sisters(
     return []
 
 
-def _stuck(evidence: Evidence, ensemble: Ensemble, usual: Usual) -> list[Found]:
+def _stuck(evidence: Evidence, ensemble: SistersInBrief, usual: Usual) -> list[Found]:
     """A sister that stands still while the others move."""
     moments, mean = ensemble.moments, evidence.mean_sister
     steps = moments[:, COUNT].max()
@@ -101,7 +101,7 @@ def _stuck(evidence: Evidence, ensemble: Ensemble, usual: Usual) -> list[Found]:
     return []
 
 
-def _spikes(evidence: Evidence, ensemble: Ensemble, usual: Usual) -> list[Found]:
+def _spikes(evidence: Evidence, ensemble: SistersInBrief, usual: Usual) -> list[Found]:
     """A few steps at which one sister is far from the mean of the others."""
     mean, count = evidence.mean_sister, np.where(ensemble.count > 1, ensemble.count, np.nan)
     extreme = np.where(
@@ -121,7 +121,7 @@ def _spikes(evidence: Evidence, ensemble: Ensemble, usual: Usual) -> list[Found]
 
 
 def _unlike_the_others(
-    evidence: Evidence, ensemble: Ensemble, usual: Usual, trained: np.ndarray | None
+    evidence: Evidence, ensemble: SistersInBrief, usual: Usual, trained: np.ndarray | None
 ) -> list[Found]:
     """A sister whose moments stand out, once its own ways in training are allowed for."""
     moments, steps = ensemble.moments, ensemble.moments[:, COUNT].max()
