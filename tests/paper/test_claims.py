@@ -18,6 +18,7 @@ CUT_DOWN = {
     "short": {"repetitions": 60, "n_sisters": 100},
     "noninformative": {"repetitions": 60, "n_sisters": 100},
 }
+pytestmark = pytest.mark.xdist_group("claims")  # One process makes the scores for all.
 
 
 @pytest.fixture(scope="module")
