@@ -71,7 +71,7 @@ def train(pool: Pool, rng: np.random.Generator) -> State:
     fold = np.searchsorted(fold_end, keys)
     # Scores count relative to each river's own, so a river with large errors must not dominate.
     errors = np.array([np.abs(pool.response[own]).mean() for own in pool.spans()])
-    share = np.maximum(errors, 0.25) ** -0.5
+    share = 1 / np.maximum(errors, 0.25)
     steps = min(max(_STEPS_PER_STATION * count, _FEWEST_STEPS), _MOST_STEPS)
     row_fold = np.repeat(fold.astype("int8"), np.diff(pool.starts))
     batches = pool.draw_batches(row_fold, share, (steps, _GROUPS, _ROWS), _ATTRIBUTE_NOISE, rng)
