@@ -3,7 +3,7 @@
 import builtins
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,7 @@ from sistercube.report.aggregates import draw_aggregates, traces_of
 from sistercube.report.findings import Assessment, assess_many, assess_one
 from sistercube.report.maps import draw_maps
 from sistercube.report.packing import drawn_leads, pack, pack_hydrographs, pack_times, unpack
-from sistercube.report.rendering import asset, render
+from sistercube.report.rendering import asset, render, render_in_pieces
 from sistercube.report.run_files import Problem, Run, label_text, opened
 from sistercube.report.summary import Group, as_groups, examine_groups, summarise_series
 from sistercube.storage.files import whole_file
@@ -96,9 +96,11 @@ def write_report(
             ]
             made = map(partial(_open_and_make_pages, folder.resolve(), plan), tasks)
             pages = {number: page for some in made for number, page in some.items()}
-        text = _render_report(run, plan, [pages[number] for number in plan.ranks])
-        with whole_file(folder / "report.html") as temporary:
-            temporary.write_text(text, encoding="utf-8", errors="replace")
+        with (
+            whole_file(folder / "report.html") as temporary,
+            temporary.open("w", encoding="utf-8", errors="replace") as file,
+        ):
+            file.writelines(_render_report(run, plan, [pages[number] for number in plan.ranks]))
     return folder / "report.html"
 
 
@@ -153,7 +155,7 @@ def _make_page(run: Run, plan: Plan, problem: Problem) -> Page:
     )
 
 
-def _render_report(run: Run, plan: Plan, pages: Sequence[Page]) -> str:
+def _render_report(run: Run, plan: Plan, pages: Sequence[Page]) -> Iterator[str]:
     summaries, failures = run.summaries, run.failures()
     verified = summaries.select(summaries.n_scored > 0)
     if run.has_many:
@@ -163,7 +165,7 @@ def _render_report(run: Run, plan: Plan, pages: Sequence[Page]) -> str:
     else:
         (messages,) = failures.values()
         assessment = assess_one(run, summaries.select(0), {}, messages[0])
-    return render(
+    return render_in_pieces(
         "report",
         run=run,
         title=f"{len(summaries.verdict):,} {run.noun}" if run.has_many else run.name(0),

@@ -1,7 +1,7 @@
 """The templates in assets/, and the filters with which they write numbers and names."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from enum import Enum
 from functools import cache
 from pathlib import Path
@@ -16,7 +16,12 @@ _ASSETS = Path(__file__).parent / "assets"
 
 def render(template: str, **contents: Any) -> str:
     """Fill in a template. Everything that it is given is escaped."""
-    return _environment().get_template(f"{template}.html.jinja").render(contents)
+    return "".join(render_in_pieces(template, **contents))
+
+
+def render_in_pieces(template: str, **contents: Any) -> Iterator[str]:
+    """`render`, for a text that should not be held whole."""
+    return _environment().get_template(f"{template}.html.jinja").generate(contents)
 
 
 def asset(name: str) -> str:

@@ -29,7 +29,7 @@ _NOTES = "notes"
 # The file that names the steps in the order in which they were begun.
 _STEPS = "steps.txt"
 # Smaller variables are held by the commanding process, and written at the end in one piece.
-_LEAST_REGION_BYTES = 1024
+_LEAST_REGION_BYTES = 512
 _DAMAGED = (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile)
 
 
