@@ -18,6 +18,7 @@ from sistercube._version import __version__
 from sistercube.cli import printing
 from sistercube.cli.cluster import connected
 from sistercube.cli.flags import Flags
+from sistercube.cli.memory import reuse_freed_memory
 from sistercube.cube.faults import failed
 from sistercube.cube.names import SISTER
 from sistercube.errors import InputError, Status, collecting_warnings
@@ -110,6 +111,8 @@ def context_for(flags: Flags) -> Iterator[RunContext]:
         event.install_listener("numba:compile", _CompileNotice()),
         solver_compiling_alongside(),
     ):
+        if client is None:
+            reuse_freed_memory()
         yield RunContext(provenance, input_files=[path.absolute() for path in files], client=client)
 
 
