@@ -140,7 +140,7 @@ def _read_with_observations(
             f"{observations.name} holds a {quantity}, and {record.name} states no unit; give it "
             "with --units sister=UNIT, or name the gauge's series with --column observed=NAME"
         )
-    if is_grid(record) and labels is not None:
+    if is_grid(record) and (labels is not None or STATION in observations.variables[OBSERVED].dims):
         _locate(observations, Options(), table)
         return add_gauges(record, observations)
     return add_observations(record, observations, log.notes)

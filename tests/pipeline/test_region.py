@@ -5,6 +5,7 @@ import xarray as xr
 
 import sistercube as sc
 from sistercube.cli import main
+from sistercube.pipeline.regional.gauges import put_gauges_in_grid
 from sistercube.pipeline.verification import score_prediction
 from tests.regions import REGIONAL, brief_training, gauges_at, region, river_grid  # noqa: F401
 
@@ -106,6 +107,14 @@ def test_the_command_writes_bands_for_every_land_cell_of_a_grid(tmp_path, monkey
         whole["sister_prediction"].chunk(y=4), period=periods["predict_period"].item()
     )
     np.testing.assert_allclose(steps["predictive_quantile"], bands, rtol=1e-6)
+
+
+def test_gauges_without_names_keep_their_positions_when_read_beside_a_grid(tmp_path):
+    grid = river_grid()
+    grid.to_netcdf(tmp_path / "grid.nc")
+    gauges_at(grid, [(0, 2), (4, 2)]).drop_vars("station").to_netcdf(tmp_path / "gauges.nc")
+    record = put_gauges_in_grid(sc.read(tmp_path / "grid.nc", observed=tmp_path / "gauges.nc"))
+    assert np.argwhere(record["gauge"].values != "").tolist() == [[0, 2], [4, 2]]
 
 
 def test_training_reads_only_the_gauged_cells():
