@@ -7,6 +7,8 @@ CHUNK_BYTES = 32 * 2**20
 #: The most that is made in one piece where it could be chunked, as are one river's sisters.
 HELD_BYTES = 8 * CHUNK_BYTES
 
+_ENOUGH_TASKS = 64
+
 Chunks = tuple[int, ...]
 
 
@@ -17,6 +19,11 @@ def pieces(chunks: Chunks, most: int) -> Chunks:
         count = max(-(-length // max(most, 1)), 1)
         cut += [length // count + (piece < length % count) for piece in range(count)]
     return tuple(cut)
+
+
+def few_per_task(few: int, count: int) -> int:
+    """So few costly problems for each task, unless the graph of all ``count`` would grow large."""
+    return max(few, count // _ENOUGH_TASKS)
 
 
 def limit_problems(chunks: Mapping[str, Chunks], most: int) -> dict[str, Chunks]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.graph_manipulation import bind
 
 from sistercube.cube.align import match_problems, positions
 from sistercube.cube.arrays import as_array
 from sistercube.cube.cells import GAUGE, as_texts, gauged_cells, take_cells
+from sistercube.cube.chunks import few_per_task
 from sistercube.cube.execution import inside_task
 from sistercube.cube.faults import problem_name
 from sistercube.cube.grids import horizontal_axes
@@ -19,6 +19,7 @@ from sistercube.cube.names import LEVEL, SISTER, STATION, TIME, describe, is_laz
 from sistercube.cube.places import geographic_names, position_names
 from sistercube.cube.probabilities import intervals
 from sistercube.cube.problems import Input, Output, first_outcome, map_problems
+from sistercube.cube.rereading import reread
 from sistercube.cube.seeds import key, repetition_labels
 from sistercube.cube.time import span
 from sistercube.error_models import State
@@ -92,15 +93,17 @@ def train_pool(
     tasks = _PoolTasks(Trainer.of(data.axis, settings))
     gauged = facts["n_observed"].variable > 0
     pool_size = gauged.sum([dim for dim in gauged.dims if dim == STATION])
+    known = [summary.mean_sister, *facts.data_vars.values(), *attributes.values(), pool_size]
     inputs: dict[str, Input] = {
         "mean": summary.mean_sister,
-        "data": read_again(data, pool_size).fields(facts),
+        "data": read_again(data, *known).fields(facts),
         "repetition": repetition_labels(data.sisters, data.observed),
         "label": xr.DataArray(as_texts(labels), dims=labels.dims),
         "attributes": attributes,
         "pool_size": xr.DataArray(pool_size),
     }
-    each: dict[str, Any] = {"problems": problems, "explain": True, "problems_per_task": 4}
+    per_task = few_per_task(4, facts["status"].size)
+    each: dict[str, Any] = {"problems": problems, "explain": True, "problems_per_task": per_task}
     first = map_problems(
         tasks.contribute, {**inputs, "status": facts["status"]}, {"contribution": _OBJECT}, **each
     )
@@ -108,7 +111,7 @@ def train_pool(
     across = {"contributions": first["contribution"], "repetition": inputs["repetition"]}
     shared = map_problems(tasks.train_across, across, layout, problems=pools, explain=True)
     outcome = first_outcome(facts, first, shared)
-    inputs["data"] = read_again(data, shared["status"].variable).fields(facts)
+    inputs["data"] = read_again(data, outcome["status"], *shared.data_vars.values()).fields(facts)
     own = map_problems(
         tasks.train_own,
         {**inputs, "status": outcome["status"], "shared": {name: shared[name] for name in layout}},
@@ -126,16 +129,17 @@ def train_pool(
     return own
 
 
-def read_again(data: PeriodData, after: xr.Variable) -> PeriodData:
-    """The same input, which Dask reads anew ``after`` a value that needs all the stations.
+def read_again(data: PeriodData, *after: xr.DataArray | xr.Variable) -> PeriodData:
+    """The same input, which Dask reads anew ``after`` values that need all the stations.
 
-    It would otherwise hold every station's series while it waits for that value.
+    It would otherwise hold every station's series while it waits for them. Name all else that the
+    series meet in their tasks too, or it reads them all before it turns to that.
     """
-    if after.chunks is None:
-        return data
+    awaited = [array.data for array in after if is_lazy(array)]
     lazy = {n: getattr(data, n) for n in ("observed", "covariates") if is_lazy(getattr(data, n))}
-    again = {name: own.copy(data=bind(own.data, after.data)) for name, own in lazy.items()}
-    return replace(data, **again)
+    if not awaited:
+        return data
+    return replace(data, **{n: own.copy(data=reread(own.data, awaited)) for n, own in lazy.items()})
 
 
 def _check_transform(settings: Settings) -> None:

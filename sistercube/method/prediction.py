@@ -12,7 +12,7 @@ import xarray as xr
 from sistercube.cube.align import check_units, dated_like, match_problems, match_time
 from sistercube.cube.arrays import as_array
 from sistercube.cube.checks import one_of
-from sistercube.cube.chunks import CHUNK_BYTES, limit_problems, pieces
+from sistercube.cube.chunks import CHUNK_BYTES, few_per_task, limit_problems, pieces
 from sistercube.cube.names import (
     QUANTILE,
     SISTER,
@@ -57,9 +57,8 @@ from sistercube.method.settings import Settings
 CUBES = ("sister_prediction", "error_quantile", "auxiliary_quantile")
 # The period's own steps, where they meet those with the look-back in one task.
 _OWN_STEPS = "time of the period"
-# A task for a costly error model predicts about so many steps, over all its problems. Beyond so
-# many tasks they take more, since the graph of a large grid would fill the memory.
-_STEPS_PER_TASK, _ENOUGH_TASKS = 16_000, 128
+# A task for a costly error model predicts about so many steps, over all its problems.
+_STEPS_PER_TASK = 16_000
 _FLOWS = {
     "sister_prediction": "prediction of each sister",
     "error_quantile": "quantile of the sister's prediction less the observation",
@@ -273,7 +272,7 @@ def _share_errors(
         problems=problem_dims(summary["status"]),
         explain=True,
         lazy=is_lazy(data.sisters),
-        problems_per_task=max(_STEPS_PER_TASK // steps, summary["status"].size // _ENOUGH_TASKS, 4),
+        problems_per_task=few_per_task(max(_STEPS_PER_TASK // steps, 4), summary["status"].size),
     )
 
 

@@ -163,7 +163,7 @@ def _fit_series(
         learnt = train_pool(data, settings, summary, attributes)
         dataset = _gather(summary.facts, learnt, data, settings)
         state: Any = localise_fit(dataset, settings, data.sisters, attributes)["state"]
-        data = read_again(data, state.variable)
+        data = read_again(data, state, *dataset.data_vars.values())
     else:
         dataset = _gather(summary.facts, train_problems(data, settings, summary), data, settings)
         state = {name: dataset[name] for name in settings.layout}

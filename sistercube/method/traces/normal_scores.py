@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from sistercube.cube.chunks import few_per_task
 from sistercube.cube.names import SISTER, TIME, describe, problem_dims
 from sistercube.cube.problems import Fields, Input, Output, map_problems
 from sistercube.method.dry import DRY_LAYOUT, dry_probability
@@ -119,6 +120,7 @@ def training_scores(
         "normal_score": describe("normal score of the observation in its band", "1"),
         "training_mean_sister": settings.describe("mean prediction of the sisters in training"),
     }
+    costly = settings.error_model.costly
     scores = map_problems(
         _Scorer(Predictor(settings, data.axis)),
         {
@@ -129,7 +131,7 @@ def training_scores(
         },
         dict.fromkeys(attrs, Output({TIME: fit.sizes[TIME]}, "float32")),
         problems=problem_dims(fit["status"]),
-        problems_per_task=4 if settings.error_model.costly else None,
+        problems_per_task=few_per_task(4, fit["status"].size) if costly else None,
     )
     return {name: scores[name].assign_attrs(own).variable for name, own in attrs.items()}
 
