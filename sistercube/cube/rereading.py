@@ -20,7 +20,8 @@ def reread(array: da.Array, after: Sequence[da.Array]) -> da.Array:
     graph = dict(da.optimize(array.dask, blocks))
     if not all(isinstance(node, Task | Alias | DataNode) for node in graph.values()):
         return array  # It is held by a cluster's workers anyway, or the optimiser is turned off.
-    name, gate = f"reread-{uuid.uuid4().hex}", checkpoint(*after)
+    name = f"reread-{uuid.uuid4().hex}"
+    gate: Any = checkpoint(*after)  # By Dask's annotations, a Delayed is no collection.
     keys: dict[Any, Any] = {key: (f"part-of-{name}", number) for number, key in enumerate(graph)}
     copy: dict[Any, Any] = {}
     for key, node in graph.items():

@@ -93,10 +93,10 @@ def train_pool(
     tasks = _PoolTasks(Trainer.of(data.axis, settings))
     gauged = facts["n_observed"].variable > 0
     pool_size = gauged.sum([dim for dim in gauged.dims if dim == STATION])
-    known = [summary.mean_sister, *facts.data_vars.values(), *attributes.values(), pool_size]
+    known = [summary.mean_sister, *facts.data_vars.values(), *attributes.values()]
     inputs: dict[str, Input] = {
         "mean": summary.mean_sister,
-        "data": read_again(data, *known).fields(facts),
+        "data": read_again(data, *known, pool_size).fields(facts),
         "repetition": repetition_labels(data.sisters, data.observed),
         "label": xr.DataArray(as_texts(labels), dims=labels.dims),
         "attributes": attributes,
